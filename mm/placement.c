@@ -111,14 +111,6 @@ buddy_nodes_t placement_allowed(struct guest *guest)
 	return allowed_under(guest, placement_policy(guest));
 }
 
-/* Counts round and round the set. */
-static unsigned nth_node(buddy_nodes_t nodes, uint64_t n)
-{
-	for (n %= __builtin_popcountll(nodes); n; n--)
-		nodes &= nodes - 1;
-	return __builtin_ctzll(nodes);
-}
-
 int placement_back_guest_nodes(struct guest *guest, struct error *error)
 {
 	buddy_nodes_t allowed = placement_allowed(guest), usable = allowed & guest->pool->online;
@@ -127,7 +119,7 @@ int placement_back_guest_nodes(struct guest *guest, struct error *error)
 		unsigned *node = &guest->config.nodes[i].pool_node;
 
 		if (*node == GUEST_ANY_NODE)
-			*node = nth_node(usable, i);
+			*node = buddy_nth_node(usable, i);
 		if (pool_check_nodes(guest->pool, BIT(*node), error))
 			return -EINVAL;
 		if (guest->config.nodes[i].nr_pages && !(usable & BIT(*node)))
@@ -162,7 +154,7 @@ buddy_nodes_t placement_home(struct guest *guest, uint64_t page)
 	if (policy.mode != BUDDY_POLICY_INTERLEAVE)
 		return nodes;
 	/* By blocks, so that interleaving keeps huge pages. */
-	return BIT(nth_node(nodes, page / BLOCK_PAGES));
+	return BIT(buddy_nth_node(nodes, page / BLOCK_PAGES));
 }
 
 struct buddy_request placement_request(struct guest *guest, uint64_t page, unsigned order)

@@ -113,6 +113,9 @@ enum buddy_policy {
 	BUDDY_POLICY_INTERLEAVE, /* start at the (index modulo their number)-th of nodes */
 };
 
+/* The node whose turn it is under BUDDY_POLICY_INTERLEAVE. nodes must not be empty. */
+unsigned buddy_nth_node(buddy_nodes_t nodes, uint64_t index);
+
 /* All zero is a valid request: one unmovable frame from node 0, without waiting. */
 struct buddy_request {
 	unsigned order;

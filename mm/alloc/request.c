@@ -107,7 +107,7 @@ void buddy_request_init(struct buddy *buddy, const struct buddy_config *config)
 		buddy->highest_zone[flags] = highest_zone(buddy, flags, config);
 }
 
-static unsigned nth_node(buddy_nodes_t nodes, uint64_t index)
+unsigned buddy_nth_node(buddy_nodes_t nodes, uint64_t index)
 {
 	for (index %= __builtin_popcountll(nodes); index; index--)
 		nodes &= nodes - 1;
@@ -121,6 +121,7 @@ static bool apply_policy(struct attempt *attempt, buddy_nodes_t cpuset)
 {
 	const struct buddy_request *request = attempt->request;
 	buddy_nodes_t nodes = request->nodes & attempt->buddy->all_nodes;
+	buddy_nodes_t in_cpuset = nodes & cpuset;
 
 	attempt->home = request->node;
 	attempt->slow_nodes = attempt->buddy->all_nodes;
@@ -133,13 +134,13 @@ static bool apply_policy(struct attempt *attempt, buddy_nodes_t cpuset)
 		attempt->home = __builtin_ctzll(nodes);
 		return true;
 	case BUDDY_POLICY_BIND:
-		if (nodes & cpuset)
+		if (in_cpuset)
 			attempt->slow_nodes = nodes;
 		if (request->flags & BUDDY_THISNODE && !(nodes & node_bit(request->node)))
 			attempt->home = __builtin_ctzll(nodes);
 		return true;
 	case BUDDY_POLICY_INTERLEAVE:
-		attempt->home = nth_node(nodes & cpuset ? nodes & cpuset : cpuset, request->index);
+		attempt->home = buddy_nth_node(in_cpuset ? in_cpuset : cpuset, request->index);
 		return true;
 	default:
 		return false;
