@@ -11,26 +11,33 @@ static const char *const mode_names[] = {
 	[BUDDY_POLICY_INTERLEAVE] = "interleave",
 };
 
+/* The mode that the first length bytes of text name, or -1. */
+static int find_mode(const char *text, size_t length)
+{
+	for (unsigned mode = 0; mode < ARRAY_SIZE(mode_names); mode++)
+		if (length == strlen(mode_names[mode]) &&
+		    !strncasecmp(text, mode_names[mode], length))
+			return (int)mode;
+	return -1;
+}
+
 int policy_parse(const char *text, struct policy *policy, struct error *error)
 {
 	size_t length = strcspn(text, ":");
+	int mode = find_mode(text, length);
+	bool has_list = text[length] == ':', needs_list = mode != BUDDY_POLICY_LOCAL;
 
-	for (unsigned mode = 0; mode < ARRAY_SIZE(mode_names); mode++) {
-		if (length != strlen(mode_names[mode]) ||
-		    strncasecmp(text, mode_names[mode], length) != 0 ||
-		    !text[length] != (mode == BUDDY_POLICY_LOCAL))
-			continue;
-		*policy = (struct policy){ .mode = mode };
-		int ret = text[length] ? parse_list(text + length + 1, &policy->nodes, error) : 0;
+	if (mode < 0 || has_list != needs_list)
+		return fail(error, EINVAL,
+			    "'%.40s' is not a policy; "
+			    "use local, preferred:N, bind:LIST or interleave:LIST",
+			    text);
+	*policy = (struct policy){ .mode = mode };
+	int ret = has_list ? parse_list(text + length + 1, &policy->nodes, error) : 0;
 
-		if (!ret && mode == BUDDY_POLICY_PREFERRED &&
-		    __builtin_popcountll(policy->nodes) > 1)
-			return fail(error, EINVAL, "preferred takes one node; bind takes a list");
-		return ret;
-	}
-	return fail(error, EINVAL,
-		    "'%.40s' is not a policy; use local, preferred:N, bind:LIST or interleave:LIST",
-		    text);
+	if (!ret && mode == BUDDY_POLICY_PREFERRED && __builtin_popcountll(policy->nodes) > 1)
+		return fail(error, EINVAL, "preferred takes one node; bind takes a list");
+	return ret;
 }
 
 struct short_text policy_format(struct policy policy)

@@ -1,4 +1,7 @@
-/* Where a guest's frames should come from: its policy, cpuset, zone limit and NUMA nodes. */
+/*
+ * Where a guest's frames should come from: its policy, cpuset (--mems), zone limit and NUMA nodes.
+ * Only the policy can change while the guest runs, under its placement_lock.
+ */
 #ifndef MM_PLACEMENT_H
 #define MM_PLACEMENT_H
 
@@ -21,10 +24,12 @@ struct policy placement_policy(struct guest *guest);
 int placement_check(const struct guest *guest, struct policy policy, struct error *error);
 /* Chooses or checks the pool node behind each guest node. */
 int placement_back_guest_nodes(struct guest *guest, struct error *error);
+/* Changes nothing if the check fails, or a guarantee would no longer fit. Moves no page. */
 int placement_set_policy(struct guest *guest, struct policy policy, struct error *error);
 
-/* The nodes that it may use at all, and those on which a page is at home. */
+/* The nodes that the guest may use at all. */
 buddy_nodes_t placement_allowed(struct guest *guest);
+/* The nodes that the policy wants a page on. Anywhere else it counts as misplaced. */
 buddy_nodes_t placement_home(struct guest *guest, uint64_t page);
 /* A request for the frame behind a page, which does not wait. */
 struct buddy_request placement_request(struct guest *guest, uint64_t page, unsigned order);
