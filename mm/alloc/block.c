@@ -14,8 +14,7 @@ int buddy_take(struct buddy *buddy, const struct buddy_request *request, buddy_p
 	struct zone *zone = zone_of(buddy, pfn);
 	bool taken;
 
-	if (order > BUDDY_MAX_ORDER || pfn != round_down_to(pfn, order) ||
-	    buddy_flags_conflict(flags))
+	if (!is_aligned_block(pfn, order) || buddy_flags_conflict(flags))
 		return -EINVAL;
 	if (!zone)
 		return -EBUSY;
@@ -32,23 +31,13 @@ int buddy_take(struct buddy *buddy, const struct buddy_request *request, buddy_p
 	return 0;
 }
 
-/* The head of a held block, or of the compound block that pfn is in; else NO_FRAME. */
-static buddy_pfn_t held_head(const struct zone *zone, buddy_pfn_t pfn, uint32_t *word)
-{
-	buddy_pfn_t head = frame_head(zone->frames, pfn);
-
-	*word = frame_word(zone->frames, head);
-	return word_is_held(*word) && (head == pfn || word_flags(*word) & BUDDY_COMP) ? head
-										      : NO_FRAME;
-}
-
 static int split_locked(struct zone *zone, buddy_pfn_t pfn)
 {
-	uint32_t word;
-	buddy_pfn_t head = held_head(zone, pfn, &word);
+	buddy_pfn_t head = frame_compound_head(zone->frames, pfn);
+	uint32_t word = frame_word(zone->frames, head);
 	uint64_t owner;
 
-	if (head == NO_FRAME)
+	if (!word_is_held(word))
 		return -EINVAL;
 	/* Without its reference, the block can gain no other while it is cut up. */
 	if (word_refs(word) > 1 ||
@@ -77,14 +66,13 @@ int buddy_split(struct buddy *buddy, buddy_pfn_t pfn)
 void buddy_set_owner(struct buddy *buddy, buddy_pfn_t pfn, uint64_t owner)
 {
 	struct zone *zone = zone_of(buddy, pfn);
-	uint32_t word;
 
 	if (!zone)
 		return;
 	/* The lock keeps the slot from turning into list links. */
 	zone_lock(zone);
-	pfn = held_head(zone, pfn, &word);
-	if (pfn != NO_FRAME)
+	pfn = frame_compound_head(zone->frames, pfn);
+	if (word_is_held(frame_word(zone->frames, pfn)))
 		publish(frame_slot(zone->frames, pfn)->owner, owner);
 	zone_unlock(zone);
 }

@@ -87,7 +87,7 @@ static bool check_blocks(struct audit *audit)
 
 		if (word_state(word) < BUDDY_FRAME_FREE)
 			return frame_fault(audit, pfn, "belongs to no block");
-		if (order > BUDDY_MAX_ORDER || pfn != round_down_to(pfn, order) ||
+		if (!is_aligned_block(pfn, order) ||
 		    zone_of(zone->buddy, pfn + order_frames(order) - 1) != zone)
 			return frame_fault(audit, pfn, "heads a block that does not fit there");
 		if (has_inner_head(zone, pfn, order))
@@ -148,7 +148,7 @@ static bool check_pageblocks(struct audit *audit)
 	for (buddy_pfn_t pfn = zone_next(zone, 0); pfn < zone->end;
 	     pfn = zone_next_pageblock(zone, pfn)) {
 		enum buddy_type type = pageblock_type(zone, pfn);
-		bool cma = pfn >= zone->buddy->cma_start && pfn < zone->buddy->cma_end;
+		bool cma = in_cma_area(zone->buddy, pfn);
 
 		if (type >= BUDDY_NR_TYPES ||
 		    (type != BUDDY_TYPE_ISOLATE && cma != (type == BUDDY_TYPE_CMA)))

@@ -24,8 +24,7 @@ static bool retire_held(struct zone *zone, buddy_pfn_t pfn)
 
 static bool retire_free(struct zone *zone, buddy_pfn_t pfn, unsigned order)
 {
-	if (order > BUDDY_MAX_ORDER || pfn != round_down_to(pfn, order) ||
-	    !buddy_freelist_carve(zone, pfn, order))
+	if (!is_aligned_block(pfn, order) || !buddy_freelist_carve(zone, pfn, order))
 		return false;
 	frame_set_word(zone->frames, pfn, zone_word(zone, BUDDY_FRAME_BAD, order));
 	zone->nr_bad += order_frames(order);

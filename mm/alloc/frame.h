@@ -17,6 +17,7 @@
 
 #include "mm/alloc/buddy.h"
 
+#define FRAME_KBYTES (1U << (BUDDY_FRAME_SHIFT - 10))
 #define PAGEBLOCK_FRAMES (UINT64_C(1) << BUDDY_PAGEBLOCK_ORDER)
 #define NO_FRAME UINT32_MAX
 
@@ -61,6 +62,11 @@ static inline buddy_pfn_t round_down_to(buddy_pfn_t pfn, unsigned order)
 static inline buddy_pfn_t round_up_to(buddy_pfn_t pfn, unsigned order)
 {
 	return round_down_to(pfn + order_frames(order) - 1, order);
+}
+
+static inline bool is_aligned_block(buddy_pfn_t pfn, unsigned order)
+{
+	return order <= BUDDY_MAX_ORDER && pfn == round_down_to(pfn, order);
 }
 
 /* The order of the largest aligned block that starts at pfn and stays below end. */
@@ -164,6 +170,15 @@ static inline buddy_pfn_t frame_head(struct frames frames, buddy_pfn_t pfn)
 			return head;
 	}
 	return pfn;
+}
+
+/* The head if pfn is in a held compound block, and else pfn itself. Under the zone's lock. */
+static inline buddy_pfn_t frame_compound_head(struct frames frames, buddy_pfn_t pfn)
+{
+	buddy_pfn_t head = frame_head(frames, pfn);
+	uint32_t word = frame_word(frames, head);
+
+	return word_is_held(word) && word_flags(word) & BUDDY_COMP ? head : pfn;
 }
 
 #endif

@@ -49,22 +49,15 @@ static bool put_in_cache(struct zone *zone, buddy_pfn_t pfn, unsigned block_flag
 	return type_is_ordinary(type);
 }
 
+/* As frame_compound_head(), but takes the zone's lock, and only for a tail. */
 static buddy_pfn_t compound_head(struct zone *zone, buddy_pfn_t pfn)
 {
-	buddy_pfn_t head;
-	uint32_t word;
-
+	if (likely(frame_word(zone->frames, pfn)))
+		return pfn;
 	zone_lock(zone);
-	head = frame_head(zone->frames, pfn);
-	word = frame_word(zone->frames, head);
+	pfn = frame_compound_head(zone->frames, pfn);
 	zone_unlock(zone);
-	return word_is_held(word) && word_flags(word) & BUDDY_COMP ? head : pfn;
-}
-
-/* The head of a held block; any frame stands for a compound one. Anything else comes back as is. */
-static buddy_pfn_t resolve(struct zone *zone, buddy_pfn_t pfn)
-{
-	return frame_word(zone->frames, pfn) ? pfn : compound_head(zone, pfn);
+	return pfn;
 }
 
 static NOINLINE int free_in_full(struct buddy *buddy, buddy_pfn_t pfn, unsigned order,
@@ -74,7 +67,7 @@ static NOINLINE int free_in_full(struct buddy *buddy, buddy_pfn_t pfn, unsigned 
 	uint32_t word;
 
 	if (zone)
-		pfn = resolve(zone, pfn);
+		pfn = compound_head(zone, pfn);
 	do {
 		word = zone ? frame_word(zone->frames, pfn) : 0;
 		if (!word_is_held(word) || word_order(word) != order) {
@@ -149,7 +142,7 @@ int buddy_get(struct buddy *buddy, buddy_pfn_t pfn)
 
 	if (!zone)
 		return -EINVAL;
-	pfn = resolve(zone, pfn);
+	pfn = compound_head(zone, pfn);
 	do {
 		word = frame_word(zone->frames, pfn);
 		if (!word_is_held(word))

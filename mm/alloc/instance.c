@@ -143,13 +143,11 @@ static int map_metadata(struct buddy *buddy)
 
 static void type_pageblocks(struct zone *zone)
 {
-	struct buddy *buddy = zone->buddy;
-
 	memset(zone->pageblock_types, BUDDY_TYPE_MOVABLE, spanned_pageblocks(zone));
 	for (buddy_pfn_t pfn = zone_next(zone, 0); pfn < zone->end;
 	     pfn = zone_next_pageblock(zone, pfn)) {
 		zone->nr_pageblocks[BUDDY_TYPE_MOVABLE]++;
-		if (pfn >= buddy->cma_start && pfn < buddy->cma_end) {
+		if (in_cma_area(zone->buddy, pfn)) {
 			pageblock_label(zone, pfn, BUDDY_TYPE_CMA);
 			zone->cma += PAGEBLOCK_FRAMES;
 		}

@@ -62,13 +62,11 @@ static int isolate(struct buddy *buddy, struct region region)
 
 static void unisolate_zone(const struct region *region, struct zone *zone)
 {
-	const struct buddy *buddy = zone->buddy;
-
 	if (zone->nr_offline)
 		return;
 	for (buddy_pfn_t pfn = region_first(region, zone); pfn < region->end;
 	     pfn = zone_next_pageblock(zone, pfn)) {
-		bool cma = pfn >= buddy->cma_start && pfn < buddy->cma_end;
+		bool cma = in_cma_area(zone->buddy, pfn);
 
 		if (pageblock_type(zone, pfn) != BUDDY_TYPE_ISOLATE)
 			continue;

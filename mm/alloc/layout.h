@@ -19,6 +19,11 @@ static inline struct zone *extent_zone(const struct buddy *buddy, const struct e
 	return buddy->nodes[extent->node].zones[extent->kind];
 }
 
+static inline bool in_cma_area(const struct buddy *buddy, buddy_pfn_t pfn)
+{
+	return pfn >= buddy->cma_start && pfn < buddy->cma_end;
+}
+
 /* NULL unless the node exists and has memory in such a zone. */
 static inline struct zone *zone_at(const struct buddy *buddy, unsigned node, enum buddy_zone kind)
 {

@@ -23,11 +23,6 @@ static bool within_rate(struct buddy *buddy)
 	return allowed;
 }
 
-static uint64_t kbytes(uint64_t nr_frames)
-{
-	return nr_frames << (BUDDY_FRAME_SHIFT - 10);
-}
-
 static void summarise_zone(FILE *out, const struct zone *zone)
 {
 	struct buddy_zone_info info;
@@ -37,10 +32,10 @@ static void summarise_zone(FILE *out, const struct zone *zone)
 	fprintf(out, "\nNode %u %s: ", zone->node, buddy_zone_name(zone->kind));
 	for (unsigned order = 0; order < NR_ORDERS; order++) {
 		fprintf(out, "%" PRIu64 "*%" PRIu64 "kB ", info.nr_free[order],
-			kbytes(order_frames(order)));
+			order_frames(order) * FRAME_KBYTES);
 		total += info.nr_free[order] << order;
 	}
-	fprintf(out, "= %" PRIu64 "kB", kbytes(total));
+	fprintf(out, "= %" PRIu64 "kB", total * FRAME_KBYTES);
 }
 
 void buddy_warn_failure(const struct attempt *attempt, bool injected)

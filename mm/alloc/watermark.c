@@ -3,7 +3,6 @@
 #include "mm/alloc/layout.h"
 #include "mm/alloc/zonelist.h"
 
-#define FRAME_KBYTES 4
 #define FACTOR_UNIT 10000
 /* In a smaller zone, a boost of one pageblock would hold back too much of it. */
 #define MIN_BOOSTED_FRAMES (4 * PAGEBLOCK_FRAMES)

@@ -40,15 +40,15 @@ static unsigned best_candidate(const struct node *node, unsigned self, buddy_nod
 static void order_fallbacks(struct node *node, unsigned self, buddy_nodes_t all, unsigned *load)
 {
 	buddy_nodes_t candidates = all & ~node_bit(self);
-	unsigned previous = self;
+	unsigned previous = self, count = 0;
 
-	node->fallbacks[node->nr_fallbacks++] = self;
+	node->fallbacks[count++] = self;
 	while (candidates) {
 		unsigned next = best_candidate(node, self, candidates, load);
 
 		if (node->distance[next] != node->distance[previous])
 			load[next]++;
-		node->fallbacks[node->nr_fallbacks++] = next;
+		node->fallbacks[count++] = next;
 		candidates &= ~node_bit(next);
 		previous = next;
 	}
@@ -60,7 +60,7 @@ static void list_zones(struct buddy *buddy, unsigned self)
 	unsigned position = 0;
 
 	node->zonelist = buddy->zonelists + (size_t)self * buddy->nr_zones;
-	for (unsigned i = 0; i < node->nr_fallbacks; i++) {
+	for (unsigned i = 0; i < buddy->nr_nodes; i++) {
 		for (unsigned kind = BUDDY_NR_ZONES; kind--;) {
 			struct zone *zone = buddy->nodes[node->fallbacks[i]].zones[kind];
 
@@ -78,14 +78,13 @@ static void list_zones(struct buddy *buddy, unsigned self)
 int buddy_zonelists_build(struct buddy *buddy, const struct buddy_config *config)
 {
 	unsigned load[BUDDY_MAX_NODES] = { 0 };
-	buddy_nodes_t all = UINT64_MAX >> (BUDDY_MAX_NODES - buddy->nr_nodes);
 
 	buddy->zonelists = calloc((size_t)buddy->nr_nodes * buddy->nr_zones, sizeof(void *));
 	if (!buddy->zonelists)
 		return -ENOMEM;
 	for (unsigned node = 0; node < buddy->nr_nodes; node++) {
 		set_distances(buddy, config, node);
-		order_fallbacks(&buddy->nodes[node], node, all, load);
+		order_fallbacks(&buddy->nodes[node], node, buddy->all_nodes, load);
 		list_zones(buddy, node);
 	}
 	return 0;
@@ -126,7 +125,7 @@ unsigned buddy_fallback_order(const struct buddy *buddy, unsigned node,
 {
 	if (node >= buddy->nr_nodes)
 		return 0;
-	for (unsigned i = 0; i < buddy->nodes[node].nr_fallbacks; i++)
+	for (unsigned i = 0; i < buddy->nr_nodes; i++)
 		order[i] = buddy->nodes[node].fallbacks[i];
-	return buddy->nodes[node].nr_fallbacks;
+	return buddy->nr_nodes;
 }
