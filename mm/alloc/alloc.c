@@ -1,6 +1,8 @@
 /*
  * The entry to allocation. Most requests ask for nothing special and find the nearest zone well
  * stocked: a shortcut gives those the block that the fast path would, without setting up a walk.
+ * buddy_alloc() is the shortcut for single frames, and alloc_block() that for larger blocks. At any
+ * obstacle they leave the request to alloc_general(), which alone can serve every kind.
  */
 #include <errno.h>
 
@@ -14,6 +16,7 @@
 #include "mm/alloc/warn.h"
 #include "mm/alloc/watermark.h"
 
+/* The shortcut takes no request with one of these. */
 #define SPECIAL_FLAGS                                                                              \
 	(BUDDY_HIGH | BUDDY_THISNODE | BUDDY_WRITE | BUDDY_COLD | BUDDY_ZERO | ~ALL_FLAGS)
 
@@ -26,7 +29,7 @@ static int fail(const struct attempt *attempt, bool injected)
 	return injected ? -EAGAIN : -ENOMEM;
 }
 
-static NOINLINE int alloc_in_full(struct buddy *buddy, const struct buddy_request *request,
+static NOINLINE int alloc_general(struct buddy *buddy, const struct buddy_request *request,
 				  buddy_pfn_t *pfn)
 {
 	struct attempt attempt;
@@ -63,6 +66,7 @@ static ALWAYS_INLINE struct zone *shortcut_zone(const struct buddy *buddy,
 		     (flags & TYPE_FLAGS) == TYPE_FLAGS))
 		return NULL;
 	zone = buddy->nodes[request->node].nearest[highest];
+	/* The mask changes nothing, but lets the compiler drop the tests for those flags. */
 	if (unlikely(!zone || !watermark_ok(zone, zone_boosted_mark(zone, BUDDY_MARK_LOW),
 					    flags & ~SPECIAL_FLAGS, order, highest)))
 		return NULL;
@@ -78,11 +82,11 @@ static NOINLINE int alloc_block(struct buddy *buddy, const struct buddy_request 
 	buddy_pfn_t block;
 
 	if (unlikely(!zone))
-		return alloc_in_full(buddy, request, pfn);
+		return alloc_general(buddy, request, pfn);
 	zone_lock(zone);
 	if (unlikely(!freelist_has(zone, type, order))) {
 		zone_unlock(zone);
-		return alloc_in_full(buddy, request, pfn);
+		return alloc_general(buddy, request, pfn);
 	}
 	block = freelist_take(zone, type, order, 0);
 	frame_hand_out(zone->frames, block, order, request->flags, request->owner);
@@ -105,11 +109,11 @@ int buddy_alloc(struct buddy *buddy, const struct buddy_request *request, buddy_
 	zone = shortcut_zone(buddy, request, 0);
 	cache = zone ? thread_recent_cache(buddy, zone) : NULL;
 	if (unlikely(!cache || !cache_try_lock(cache)))
-		return alloc_in_full(buddy, request, pfn);
+		return alloc_general(buddy, request, pfn);
 	if (unlikely(ring_is_empty(&cache->rings[type]) ||
 		     cache->deltas[BUDDY_COUNT_ALLOCATED] >= COUNT_THRESHOLD)) {
 		cache_unlock(cache);
-		return alloc_in_full(buddy, request, pfn);
+		return alloc_general(buddy, request, pfn);
 	}
 	frame = cache_pop(cache, type, false);
 	frame_hand_out(buddy->frames, frame, 0, request->flags, request->owner);

@@ -3,7 +3,7 @@
  *
  * The lock is a flag, because only a drain, a report or a check ever meets the owner there: taking
  * it costs one atomic instruction and releasing it none. The frames are in rings rather than linked
- * through their descriptors, which neighbouring threads share cache lines of.
+ * through their descriptors, since those of different threads' frames can share a cache line.
  */
 #ifndef MM_ALLOC_CACHE_H
 #define MM_ALLOC_CACHE_H
@@ -28,11 +28,16 @@ struct cache {
 	struct ring rings[NR_ORDINARY_TYPES];
 };
 
+/* Takes the lock of a cache that was found busy. */
 void buddy_cache_wait(struct cache *cache);
-/* The rest is under the cache's lock. Fetches up to a batch for a ring that is empty. */
+
+/* These three run under the cache's lock, and take the zone's. */
+
+/* Fetches up to a batch for a ring that is empty. Returns whether it got any. */
 bool buddy_cache_refill(struct cache *cache, enum buddy_type type, bool may_mix);
 /* Returns the coldest frames to the zone, starting with the ring of this type. */
 void buddy_cache_drain(struct cache *cache, enum buddy_type type, unsigned nr_frames);
+/* Adds the deltas to the zone's counts. */
 void buddy_cache_fold(struct cache *cache);
 
 static inline bool cache_try_lock(struct cache *cache)

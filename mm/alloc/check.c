@@ -64,9 +64,7 @@ static bool check_free_block(struct audit *audit, buddy_pfn_t pfn, uint32_t word
 	return true;
 }
 
-/*
- * Inside a huge block only pageblocks are looked at: the rest of its descriptors may be unmapped.
- */
+/* In a huge block it reads one descriptor a pageblock, so as not to fault in the others. */
 static bool has_inner_head(const struct zone *zone, buddy_pfn_t pfn, unsigned order)
 {
 	uint64_t step = order < BUDDY_PAGEBLOCK_ORDER ? 1 : PAGEBLOCK_FRAMES;
@@ -235,8 +233,11 @@ int buddy_check(struct buddy *buddy, char *message, size_t size)
 {
 	if (size)
 		message[0] = '\0';
-	for (unsigned i = 0; i < buddy->nr_zones; i++)
-		if (!check_zone(&(struct audit){ &buddy->zones[i], message, .size = size }))
+	for (unsigned i = 0; i < buddy->nr_zones; i++) {
+		struct audit audit = { .zone = &buddy->zones[i], .message = message, .size = size };
+
+		if (!check_zone(&audit))
 			return -EUCLEAN;
+	}
 	return 0;
 }

@@ -12,8 +12,10 @@ void buddy_debug_retire(struct zone *zone, buddy_pfn_t pfn, unsigned order);
 void buddy_poison_block(struct buddy *buddy, buddy_pfn_t pfn, unsigned order);
 /* The block's contents no longer matter. Any lock may be held. */
 void buddy_poison_forget(struct buddy *buddy, buddy_pfn_t pfn, unsigned order);
+/* The slow half of block_is_sound(). */
 bool buddy_poison_verify(struct buddy *buddy, buddy_pfn_t pfn, unsigned order);
 
+/* Whether this request is to fail. */
 bool buddy_inject_failure(struct buddy *buddy, const struct buddy_request *request);
 
 /* For a block just allocated. One that was written to while free is reported and retired. */

@@ -157,7 +157,10 @@ static inline bool zone_reclaim_applies(const struct attempt *attempt)
 	return tunable(attempt->buddy, TUNABLE_ZONE_RECLAIM) && buddy_may_block(attempt);
 }
 
-/* Walks the zonelist from one position up to another, at the low mark. */
+/*
+ * Walks the zonelist from one position up to another, at the low mark. Zone reclaim waits for the
+ * walk that may mix types, which comes to the same zones again.
+ */
 static bool walk(struct attempt *attempt, unsigned start, unsigned end, bool skip_full)
 {
 	const struct node *home = &attempt->buddy->nodes[attempt->home];
@@ -196,6 +199,10 @@ static bool take_unmixed(struct attempt *attempt, unsigned start, bool skip_full
 	return found;
 }
 
+/*
+ * A zone that is known to be full is skipped, unless `high` or zone reclaim could still get a block
+ * from it. That knowledge can be stale, so the last walk looks at every zone.
+ */
 bool buddy_fast_path(struct attempt *attempt)
 {
 	const struct buddy *buddy = attempt->buddy;

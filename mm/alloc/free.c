@@ -60,7 +60,7 @@ static buddy_pfn_t compound_head(struct zone *zone, buddy_pfn_t pfn)
 	return pfn;
 }
 
-static NOINLINE int free_in_full(struct buddy *buddy, buddy_pfn_t pfn, unsigned order,
+static NOINLINE int free_general(struct buddy *buddy, buddy_pfn_t pfn, unsigned order,
 				 unsigned flags)
 {
 	struct zone *zone = zone_of(buddy, pfn);
@@ -100,12 +100,12 @@ static NOINLINE int free_block(struct buddy *buddy, buddy_pfn_t pfn, unsigned or
 
 	if (unlikely(order > BUDDY_MAX_ORDER || !word_is_plain(word, order) ||
 		     !frame_replace_word(buddy->frames, pfn, word, word - WORD_ONE_REF)))
-		return free_in_full(buddy, pfn, order, 0);
+		return free_general(buddy, pfn, order, 0);
 	put_in_zone(zone, pfn, order, 0);
 	return 0;
 }
 
-/* The shortcut for the last reference to a plain block; all else goes to free_in_full(). */
+/* The shortcut for the last reference to a plain block; all else goes to free_general(). */
 int buddy_free(struct buddy *buddy, buddy_pfn_t pfn, unsigned order, unsigned flags)
 {
 	struct zone *zone = whole_pageblock_zone(buddy, pfn);
@@ -114,20 +114,20 @@ int buddy_free(struct buddy *buddy, buddy_pfn_t pfn, unsigned order, unsigned fl
 	uint32_t word;
 
 	if (unlikely(!zone || flags & BUDDY_COLD || peek(buddy->watched)))
-		return free_in_full(buddy, pfn, order, flags);
+		return free_general(buddy, pfn, order, flags);
 	if (order)
 		return free_block(buddy, pfn, order, zone);
 	cache = thread_recent_cache(buddy, zone);
 	word = frame_word(buddy->frames, pfn);
 	if (unlikely(!cache || !word_is_plain(word, 0) || !cache_try_lock(cache)))
-		return free_in_full(buddy, pfn, 0, 0);
+		return free_general(buddy, pfn, 0, 0);
 	type = ring_for(zone, pfn);
 	if (unlikely(!type_is_ordinary(type) || cache->nr_frames >= zone->cache_high ||
 		     cache->deltas[BUDDY_COUNT_FREED] >= COUNT_THRESHOLD ||
 		     !frame_replace_word(buddy->frames, pfn, word,
 					 zone_word(zone, BUDDY_FRAME_CACHED, 0)))) {
 		cache_unlock(cache);
-		return free_in_full(buddy, pfn, 0, 0);
+		return free_general(buddy, pfn, 0, 0);
 	}
 	cache_push(cache, type, pfn, false);
 	count_free(cache->deltas, 0, 0);

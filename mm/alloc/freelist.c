@@ -10,9 +10,9 @@ void buddy_freelist_init(struct zone *zone)
 /* Whether the block would merge twice if its buddy were freed. */
 static bool merge_is_likely(const struct zone *zone, buddy_pfn_t pfn, unsigned order)
 {
-	buddy_pfn_t uncle = round_down_to(pfn, order + 1) ^ order_frames(order + 1);
+	buddy_pfn_t parents_buddy = round_down_to(pfn, order + 1) ^ order_frames(order + 1);
 
-	return word_is_free(zone, frame_word(zone->frames, uncle), order + 1);
+	return word_is_free(zone, frame_word(zone->frames, parents_buddy), order + 1);
 }
 
 /* Frees a whole pageblock. One that merges with it takes its type. */
@@ -122,6 +122,7 @@ buddy_pfn_t buddy_freelist_take_run(struct zone *zone, enum buddy_type type, uns
 
 	list_remove(zone, pfn, order, type);
 	*nr_frames = min_u64(*nr_frames, size);
+	/* The rest goes back as aligned blocks, each as large as the lowest bit of its offset. */
 	for (uint64_t offset = *nr_frames; offset < size; offset += offset & -offset)
 		list_prepend(zone, pfn + offset, __builtin_ctzll(offset), type);
 	stock_remove(zone, type, *nr_frames);

@@ -46,6 +46,7 @@ static inline bool types_may_merge(enum buddy_type a, enum buddy_type b)
 	return type_stock(a) == type_stock(b);
 }
 
+/* The word of a block that is not allocated. */
 static inline uint32_t zone_word(const struct zone *zone, enum buddy_state state, unsigned order)
 {
 	return make_word(state, order, zone->index);

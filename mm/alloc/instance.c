@@ -43,6 +43,7 @@ static struct census take_census(const struct buddy *buddy, unsigned node)
 	return census;
 }
 
+/* One less than a power of two, from 1 to 63: the batch that Linux gives such a zone. */
 static unsigned cache_batch(uint64_t managed)
 {
 	unsigned quarter = max_u64(1, min_u64(managed / 1024, 256) / 4);
@@ -100,7 +101,10 @@ static size_t spanned_pageblocks(const struct zone *zone)
 	return (zone->end - 1) / PAGEBLOCK_FRAMES + 1 - zone->first_pageblock;
 }
 
-/* Takes a table from the metadata; before that is mapped, only adds up the size. */
+/*
+ * Takes a table from the metadata; before that is mapped, only adds up the size. Descriptors have
+ * negative indices too: see frame_index().
+ */
 static void *place_table(struct buddy *buddy, size_t bytes_below_zero, size_t bytes)
 {
 	size_t zero = buddy->metadata_bytes + bytes_below_zero;
@@ -169,17 +173,21 @@ static void release_extent(struct zone *zone, const struct extent *extent)
 	}
 }
 
+static void index_whole_pageblocks(struct buddy *buddy, const struct extent *extent)
+{
+	uint64_t first = round_up_to(extent->start, BUDDY_PAGEBLOCK_ORDER) / PAGEBLOCK_FRAMES;
+
+	for (uint64_t i = first; i < extent->end / PAGEBLOCK_FRAMES; i++)
+		buddy->pageblock_zones[i] = extent_zone(buddy, extent);
+}
+
 static void release_memory(struct buddy *buddy)
 {
 	const struct extent *end = buddy->extents + buddy->nr_extents;
 
-	for (const struct extent *extent = buddy->extents; extent < end; extent++) {
-		if (extent->reserved)
-			continue;
-		for (uint64_t i = (extent->start + PAGEBLOCK_FRAMES - 1) / PAGEBLOCK_FRAMES;
-		     i < extent->end / PAGEBLOCK_FRAMES; i++)
-			buddy->pageblock_zones[i] = extent_zone(buddy, extent);
-	}
+	for (const struct extent *extent = buddy->extents; extent < end; extent++)
+		if (!extent->reserved)
+			index_whole_pageblocks(buddy, extent);
 	for (unsigned i = 0; i < buddy->nr_zones; i++) {
 		buddy->zones[i].frames = buddy->frames;
 		buddy_freelist_init(&buddy->zones[i]);

@@ -1,5 +1,5 @@
 /*
- * The model.
+ * The allocator's private structures, and the model behind them.
  *
  * Memory is a sorted list of extents, each reserved or managed and each within one zone of one
  * node. The managed frames of a zone are tiled by aligned blocks, and each block is in one state:
@@ -80,7 +80,7 @@ struct zone {
 	unsigned index; /* in buddy->zones */
 	unsigned node;
 	enum buddy_zone kind;
-	unsigned nr_below; /* zones of its node */
+	unsigned nr_below; /* how many lower zones its node has */
 	unsigned batch, cache_high;
 	buddy_pfn_t start, end;
 	uint64_t present, cma;
@@ -94,9 +94,9 @@ struct zone {
 	bool wake_pending; /* a boost that background reclaim has not heard of */
 
 	_Alignas(CACHE_LINE) pthread_mutex_t lock;
-	buddy_nodes_t full_in;           /* the zonelists that skip this zone */
+	buddy_nodes_t full_in;           /* the nodes whose zonelists skip this zone */
 	uint16_t orders[BUDDY_NR_TYPES]; /* bit n: the list of order n has a block */
-	int64_t counts[BUDDY_NR_COUNTS]; /* peeked; FOREIGN is added to without the lock */
+	int64_t counts[BUDDY_NR_COUNTS]; /* DIRTY is peeked; FOREIGN is added to without the lock */
 	struct free_list lists[BUDDY_NR_TYPES][NR_ORDERS];
 	uint64_t nr_pageblocks[BUDDY_NR_TYPES];
 	uint64_t nr_guard, nr_bad, nr_offline;
@@ -104,9 +104,9 @@ struct zone {
 		unsigned order; /* the least that has failed */
 		unsigned shift; /* 1 << shift requests are turned away after a failure */
 		unsigned skips_left;
-	} deferral;
+	} deferral; /* of compaction */
 
-	uint64_t fair_time;                 /* no lock: an estimate is enough */
+	uint64_t fair_time;                 /* see take_fairly(); needs no lock */
 	uint16_t position[BUDDY_MAX_NODES]; /* in each node's zonelist */
 };
 
@@ -265,6 +265,7 @@ static inline bool type_is_ordinary(enum buddy_type type)
 
 static inline enum stock type_stock(enum buddy_type type)
 {
+	/* Each of the other types has a stock of its own, in the same order. */
 	return type_is_ordinary(type) ? STOCK_ORDINARY
 				      : (enum stock)(type - BUDDY_TYPE_RECLAIMABLE);
 }

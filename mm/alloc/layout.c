@@ -22,6 +22,14 @@ static uint64_t whole_frames(const struct range *range)
 	return start < end ? end - start : 0;
 }
 
+static bool has_whole_frame(const struct range_set *memory)
+{
+	for (size_t i = 0; i < memory->count; i++)
+		if (whole_frames(&memory->ranges[i]))
+			return true;
+	return false;
+}
+
 /* Where the top nr_frames of memory begin; 0 if that would leave nothing below them. */
 static buddy_pfn_t movable_start(const struct range_set *memory, uint64_t nr_frames)
 {
@@ -51,7 +59,7 @@ static int find_zone_ends(const struct range_set *memory, const struct buddy_con
 	ends[BUDDY_ZONE_HIGHMEM] = UINT64_MAX;
 	ends[BUDDY_ZONE_MOVABLE] = UINT64_MAX;
 	if (ends[BUDDY_ZONE_DMA] > ends[BUDDY_ZONE_DMA32] ||
-	    ends[BUDDY_ZONE_DMA32] > ends[BUDDY_ZONE_NORMAL] || !movable_start(memory, 0))
+	    ends[BUDDY_ZONE_DMA32] > ends[BUDDY_ZONE_NORMAL] || !has_whole_frame(memory))
 		return -EINVAL;
 	if (!movable)
 		return -ENOSPC;

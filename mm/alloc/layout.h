@@ -1,6 +1,4 @@
-/*
- * Which frames exist, and in which zone. None of it changes after creation, so none takes a lock.
- */
+/* Which frames exist, and in which zone. This is fixed at creation, and read without locks. */
 #ifndef MM_ALLOC_LAYOUT_H
 #define MM_ALLOC_LAYOUT_H
 
@@ -11,6 +9,7 @@ int buddy_layout_build(struct buddy *buddy, const struct buddy_ranges *ranges,
 		       const struct buddy_config *config, buddy_pfn_t zone_ends[BUDDY_NR_ZONES]);
 /* NULL in a hole. */
 const struct extent *buddy_layout_extent(const struct buddy *buddy, buddy_pfn_t pfn);
+/* The slow halves of zone_of() and zone_next(). */
 struct zone *buddy_layout_search_zone(const struct buddy *buddy, buddy_pfn_t pfn);
 buddy_pfn_t buddy_layout_search_next(const struct zone *zone, buddy_pfn_t pfn);
 
@@ -27,10 +26,12 @@ static inline bool in_cma_area(const struct buddy *buddy, buddy_pfn_t pfn)
 /* NULL unless the node exists and has memory in such a zone. */
 static inline struct zone *zone_at(const struct buddy *buddy, unsigned node, enum buddy_zone kind)
 {
-	return node < buddy->nr_nodes && kind < BUDDY_NR_ZONES ? buddy->nodes[node].zones[kind]
-							       : NULL;
+	if (node >= buddy->nr_nodes || kind >= BUDDY_NR_ZONES)
+		return NULL;
+	return buddy->nodes[node].zones[kind];
 }
 
+/* NULL unless one zone manages all of the frame's pageblock. */
 static inline struct zone *whole_pageblock_zone(const struct buddy *buddy, buddy_pfn_t pfn)
 {
 	return likely(pfn < buddy->end) ? buddy->pageblock_zones[pfn / PAGEBLOCK_FRAMES] : NULL;
@@ -47,8 +48,9 @@ static inline struct zone *zone_of(const struct buddy *buddy, buddy_pfn_t pfn)
 /* The zone's first unreserved frame from pfn on, or UINT64_MAX. */
 static inline buddy_pfn_t zone_next(const struct zone *zone, buddy_pfn_t pfn)
 {
-	return whole_pageblock_zone(zone->buddy, pfn) == zone ? pfn
-							      : buddy_layout_search_next(zone, pfn);
+	if (whole_pageblock_zone(zone->buddy, pfn) == zone)
+		return pfn;
+	return buddy_layout_search_next(zone, pfn);
 }
 
 /* The same, in a later pageblock than that of pfn. */

@@ -6,7 +6,7 @@
 
 /* From this order up, a stolen block is worth the rest of its pageblock to any request. */
 #define GREEDY_ORDER (BUDDY_PAGEBLOCK_ORDER / 2)
-#define HIGHATOMIC_SHARE 100
+#define HIGHATOMIC_SHARE 100 /* the reserve grows to one part in this many of its zone */
 
 static const enum buddy_type victims[NR_ORDINARY_TYPES][NR_ORDINARY_TYPES - 1] = {
 	[BUDDY_TYPE_UNMOVABLE] = { BUDDY_TYPE_RECLAIMABLE, BUDDY_TYPE_MOVABLE },
@@ -68,9 +68,11 @@ void buddy_pageblock_convert(struct zone *zone, buddy_pfn_t pfn, enum buddy_type
 		buddy_freelist_put(zone, start, BUDDY_PAGEBLOCK_ORDER);
 }
 
+/* A greedy thief takes all free frames of the block's pageblock with it. */
 static void steal_block(struct zone *zone, enum buddy_type type, unsigned order, bool greedy)
 {
-	enum buddy_type victim = victims[type][!zone->lists[victims[type][0]][order].nr_blocks];
+	enum buddy_type first = victims[type][0], second = victims[type][1];
+	enum buddy_type victim = zone->lists[first][order].nr_blocks ? first : second;
 	buddy_pfn_t pfn = zone->lists[victim][order].first;
 
 	add_shared(zone->buddy->counters[COUNTER_FALLBACK], 1);

@@ -1,6 +1,4 @@
-/*
- * Moving frames between migrate types: stealing and the HighAtomic reserve. Under the zone's lock.
- */
+/* Moving frames between migrate types, by theft or for HighAtomic. All under the zone's lock. */
 #ifndef MM_ALLOC_PAGEBLOCK_H
 #define MM_ALLOC_PAGEBLOCK_H
 

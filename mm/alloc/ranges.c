@@ -22,6 +22,7 @@ void buddy_ranges_destroy(struct buddy_ranges *ranges)
 	free(ranges);
 }
 
+/* Sorts the range in, and then joins those that touch or overlap. */
 static int set_insert(struct range_set *set, struct range range)
 {
 	struct range *all = reallocarray(set->ranges, set->count + 1, sizeof(*all));

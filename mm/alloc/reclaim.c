@@ -77,9 +77,10 @@ bool buddy_reclaim_zone(const struct attempt *attempt, struct zone *zone)
 	if (reclaim(attempt, &shortage))
 		buddy_drain_local(buddy);
 	has_room = buddy_zone_has_room(attempt, zone);
-	add_shared(buddy->counters[has_room ? COUNTER_ZONE_RECLAIM_SUCCESS
-					    : COUNTER_ZONE_RECLAIM_FAILED],
-		   1);
+	if (has_room)
+		add_shared(buddy->counters[COUNTER_ZONE_RECLAIM_SUCCESS], 1);
+	else
+		add_shared(buddy->counters[COUNTER_ZONE_RECLAIM_FAILED], 1);
 	return has_room;
 }
 

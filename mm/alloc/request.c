@@ -114,9 +114,7 @@ unsigned buddy_nth_node(buddy_nodes_t nodes, uint64_t index)
 	return __builtin_ctzll(nodes);
 }
 
-/*
- * Sets the home node, and the nodes that the policy allows where the cpuset does not overrule it.
- */
+/* Sets the home node and slow_nodes. False for a malformed policy. */
 static bool apply_policy(struct attempt *attempt, buddy_nodes_t cpuset)
 {
 	const struct buddy_request *request = attempt->request;

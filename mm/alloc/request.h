@@ -24,14 +24,16 @@ struct attempt {
 	enum buddy_zone highest;
 	struct zone *preferred; /* the first allowed zone; NULL if there is none */
 	enum depth depth;
-	bool may_mix;
+	bool may_mix;    /* steal less than a whole pageblock */
 	buddy_pfn_t pfn; /* the result */
 };
 
+/* Works out the highest zone for each combination of zone flags. */
 void buddy_request_init(struct buddy *buddy, const struct buddy_config *config);
 /* False for a malformed request. */
 bool buddy_attempt_begin(struct attempt *attempt, struct buddy *buddy,
 			 const struct buddy_request *request);
+/* Sets the nodes allowed, and with them the preferred zone. */
 void buddy_attempt_allow(struct attempt *attempt, buddy_nodes_t nodes);
 
 static inline bool attempt_allows(const struct attempt *attempt, const struct zone *zone)

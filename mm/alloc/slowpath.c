@@ -1,4 +1,4 @@
-/* What a request does when no zone is above its low mark: ever more, for as long as it may. */
+/* When no zone is above its low mark: reserves, compaction, reclaim and then out of memory. */
 #include "mm/alloc/pageblock.h"
 #include "mm/alloc/path.h"
 #include "mm/alloc/watermark.h"
@@ -17,9 +17,10 @@ enum compaction {
 
 struct slow_attempt {
 	struct attempt *attempt;
-	bool deferred[MAX_ZONES];
+	bool deferred[MAX_ZONES]; /* by zone: the quick attempt was turned away */
 };
 
+/* Leaves the depth at min, by which should_compact() judges a zone. */
 static bool try_at(struct attempt *attempt, enum depth depth)
 {
 	bool found;
@@ -122,9 +123,10 @@ static bool try_compaction(struct slow_attempt *slow, enum compaction how)
 		}
 	}
 	if (stalled) {
+		enum counter outcome = found ? COUNTER_COMPACT_SUCCESS : COUNTER_COMPACT_FAIL;
+
 		add_shared(buddy->counters[COUNTER_COMPACT_STALL], 1);
-		add_shared(buddy->counters[found ? COUNTER_COMPACT_SUCCESS : COUNTER_COMPACT_FAIL],
-			   1);
+		add_shared(buddy->counters[outcome], 1);
 	}
 	return found;
 }

@@ -14,7 +14,7 @@ struct thread {
 	struct thread *next;     /* of the same instance */
 	struct thread *next_own; /* of the same thread */
 	unsigned number;
-	/* The last cache used. The processor can fetch it before it knows which zone is wanted. */
+	/* The last cache used. Unlike caches[], it can be loaded before the zone is known. */
 	const struct zone *recent_zone;
 	struct cache *recent_cache;
 	/* By zone, made on first use. The thread itself reads them without the threads lock. */
@@ -28,9 +28,10 @@ extern __thread struct thread *buddy_own_threads __attribute__((tls_model("initi
 struct cache *buddy_thread_find_cache(struct zone *zone);
 /* Empties every thread's cache of one zone. */
 void buddy_threads_drain_zone(struct zone *zone);
+/* For an instance that is being destroyed: frees its caches, without draining them. */
 void buddy_threads_disown(struct buddy *buddy);
 
-/* NULL if it would take a search. */
+/* NULL unless the thread used this instance last, and has a cache for the zone already. */
 static inline struct cache *thread_recent_cache(const struct buddy *buddy, const struct zone *zone)
 {
 	struct thread *thread = buddy_own_threads;

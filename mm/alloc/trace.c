@@ -45,11 +45,15 @@ size_t buddy_trace_read(struct buddy *buddy, struct buddy_trace_record *records,
 void buddy_note_reclaim(struct buddy *buddy, unsigned node, enum buddy_zone highest_zone,
 			uint64_t nr_frames)
 {
+	struct buddy_trace_record record = {
+		.event = BUDDY_EVENT_RECLAIM,
+		.node = node,
+		.zone = highest_zone,
+		.detail = nr_frames,
+	};
+
 	if (nr_frames && tunable(buddy, TUNABLE_TRACE))
-		buddy_trace_add(buddy, (struct buddy_trace_record){ .event = BUDDY_EVENT_RECLAIM,
-								    .node = node,
-								    .zone = highest_zone,
-								    .detail = nr_frames });
+		buddy_trace_add(buddy, record);
 }
 
 void buddy_note_migration(struct buddy *buddy, buddy_pfn_t from, buddy_pfn_t to, unsigned order)

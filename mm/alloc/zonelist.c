@@ -36,7 +36,10 @@ static unsigned best_candidate(const struct node *node, unsigned self, buddy_nod
 	return best;
 }
 
-/* The first node at each distance is loaded, so that equal neighbours share the overflow. */
+/*
+ * load counts how often other nodes have put a node first among those at one distance. Ties go to
+ * the least loaded, so that equal neighbours share the overflow.
+ */
 static void order_fallbacks(struct node *node, unsigned self, buddy_nodes_t all, unsigned *load)
 {
 	buddy_nodes_t candidates = all & ~node_bit(self);
