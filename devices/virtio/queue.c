@@ -3,15 +3,14 @@
 const char *virtq_init(struct virtq *queue, struct guest *guest, const struct virtq_layout *layout)
 {
 	uint64_t size = layout->size;
+	uint64_t descriptors_bytes = size * sizeof(struct vring_desc);
+	uint64_t available_bytes = sizeof(struct vring_avail) + size * sizeof(uint16_t);
+	uint64_t used_bytes = sizeof(struct vring_used) + size * sizeof(struct vring_used_elem);
 
 	*queue = (struct virtq){
-		.descriptors =
-			guest_span(guest, layout->descriptors, size * sizeof(struct vring_desc)),
-		.available = guest_span(guest, layout->available,
-					sizeof(struct vring_avail) + size * sizeof(uint16_t)),
-		.used = guest_span(guest, layout->used,
-				   sizeof(struct vring_used) +
-					   size * sizeof(struct vring_used_elem)),
+		.descriptors = guest_span(guest, layout->descriptors, descriptors_bytes),
+		.available = guest_span(guest, layout->available, available_bytes),
+		.used = guest_span(guest, layout->used, used_bytes),
 	};
 	if (!size || size > VIRTQ_MAX_SIZE || (size & (size - 1)))
 		return "a queue's size is not a power of two up to 256";
@@ -36,11 +35,16 @@ bool virtq_has_request(const struct virtq *queue)
 
 const char *virtq_pop(struct virtq *queue, struct guest *guest, struct virtq_request *request)
 {
-	if (nr_available(queue) > queue->size)
+	/* The guest may have moved its index since virtq_has_request() saw it. */
+	uint16_t nr_requests = nr_available(queue);
+
+	if (!nr_requests)
+		return "a request was withdrawn";
+	if (nr_requests > queue->size)
 		return "more requests are available than the queue holds";
 
-	uint16_t index = __atomic_load_n(
-		&queue->available->ring[queue->next_available++ % queue->size], __ATOMIC_RELAXED);
+	unsigned slot = queue->next_available++ % queue->size;
+	uint16_t index = __atomic_load_n(&queue->available->ring[slot], __ATOMIC_RELAXED);
 
 	request->head = index;
 	request->readable = request->writable = (struct virtq_stream){ request->segments, 0 };
@@ -53,9 +57,9 @@ const char *virtq_pop(struct virtq *queue, struct guest *guest, struct virtq_req
 						 shared->next };
 		struct virtq_segment *segment = &request->segments[count];
 
-		*segment =
-			(struct virtq_segment){ copy.addr, guest_span(guest, copy.addr, copy.len),
-						copy.len };
+		segment->address = copy.addr;
+		segment->bytes = guest_span(guest, copy.addr, copy.len);
+		segment->size = copy.len;
 		if (!segment->bytes || !segment->size)
 			return "a buffer is empty or outside RAM";
 		if (copy.flags & VRING_DESC_F_INDIRECT)

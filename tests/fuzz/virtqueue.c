@@ -44,6 +44,18 @@ static size_t echo(struct virtq_request *request)
 	return written;
 }
 
+/* A guest may take a request back after the device has seen that there is one. */
+static void check_withdrawal(struct guest *guest, struct virtq *queue)
+{
+	struct virtq_request request;
+
+	if (queue->size && !virtq_has_request(queue)) {
+		const char *problem = virtq_pop(queue, guest, &request);
+
+		assert(problem);
+	}
+}
+
 static uint64_t work(struct virtio_device *device)
 {
 	/* The pool could not back all that a large guest can point to. */
@@ -59,6 +71,7 @@ static uint64_t work(struct virtio_device *device)
 			check_rest(device->guest, &request.writable);
 			virtio_complete(device, queue, request.head, written);
 		}
+		check_withdrawal(device->guest, &device->queues[queue]);
 	}
 	return NEVER;
 }
