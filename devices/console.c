@@ -15,7 +15,7 @@ struct console_reader {
 	uint64_t position, progress_ms, nr_dropped;
 	enum console_direction direction;
 	int doorbell;
-	bool asleep;
+	bool asleep; /* it waits for its doorbell, and not just for BATCH_MS */
 };
 
 struct chunk {
@@ -23,7 +23,7 @@ struct chunk {
 	size_t done, size;
 };
 
-/* When the guest may stop waiting for its readers. */
+/* When the guest may stop waiting for its readers; 0 if none is a whole history behind. */
 static uint64_t readers_deadline(const struct console *console)
 {
 	uint64_t deadline_ms = 0;
@@ -48,9 +48,12 @@ static void transmit(struct uart *uart, uint8_t byte)
 	struct console *console = container_of(uart, struct console, uart);
 
 	pthread_mutex_lock(&console->lock);
-	for (uint64_t deadline_ms;
-	     (deadline_ms = readers_deadline(console)) && now_ms() < deadline_ms;)
+	uint64_t deadline_ms = readers_deadline(console);
+
+	while (deadline_ms && now_ms() < deadline_ms) {
 		cond_wait_until(&console->consumed, &console->lock, deadline_ms);
+		deadline_ms = readers_deadline(console);
+	}
 	console->history[console->written++ % CONSOLE_HISTORY_BYTES] = byte;
 	wake_readers(console);
 	pthread_mutex_unlock(&console->lock);
@@ -106,9 +109,10 @@ static bool take_output(struct console *console, struct console_reader *reader, 
 
 		reader->nr_dropped += lost;
 		reader->position += lost;
-		for (out->done = out->size = 0;
-		     out->size < CHUNK_BYTES && reader->position < console->written;)
-			out->bytes[out->size++] =
+		out->done = 0;
+		out->size = MIN(console->written - reader->position, CHUNK_BYTES);
+		for (size_t i = 0; i < out->size; i++)
+			out->bytes[i] =
 				console->history[reader->position++ % CONSOLE_HISTORY_BYTES];
 		reader->progress_ms = now_ms();
 		reader->asleep = idle && !out->size;
@@ -137,9 +141,7 @@ static bool refill(struct chunk *in, int fd)
 	return n > 0 || (n < 0 && errno == EAGAIN);
 }
 
-/*
- * Returns 0 when the guest has ended or the other side has gone, with its last input in the chunk.
- */
+/* Runs until the guest has ended or the other side has gone. Input may be left in the chunk. */
 static int pump(struct console *console, struct console_reader *reader, int fd, struct chunk *in)
 {
 	bool reading = reader->direction == CONSOLE_BOTH_WAYS;
@@ -206,30 +208,39 @@ static void deliver_rest(struct console *console, int fd, struct chunk *in)
 	} while (!has_ended(console) && refill(in, fd) && in->size);
 }
 
+static void add_reader(struct console *console, struct console_reader *reader)
+{
+	pthread_mutex_lock(&console->lock);
+	reader->position = excess(console->written, CONSOLE_HISTORY_BYTES);
+	reader->next = console->readers;
+	console->readers = reader;
+	pthread_mutex_unlock(&console->lock);
+}
+
+static void remove_reader(struct console *console, struct console_reader *reader)
+{
+	struct console_reader **link = &console->readers;
+
+	pthread_mutex_lock(&console->lock);
+	while (*link != reader)
+		link = &(*link)->next;
+	*link = reader->next;
+	pthread_cond_broadcast(&console->consumed);
+	pthread_mutex_unlock(&console->lock);
+}
+
 int console_pump(struct console *console, int fd, enum console_direction direction,
 		 struct error *error)
 {
 	struct console_reader reader = { .progress_ms = now_ms(), .direction = direction };
-	struct console_reader **link = &console->readers;
 	int ret = doorbell_create(&reader.doorbell, error);
 	struct chunk in = { .size = 0 };
 
 	if (ret)
 		return ret;
-	pthread_mutex_lock(&console->lock);
-	reader.position = excess(console->written, CONSOLE_HISTORY_BYTES);
-	reader.next = console->readers;
-	console->readers = &reader;
-	pthread_mutex_unlock(&console->lock);
-
+	add_reader(console, &reader);
 	ret = pump(console, &reader, fd, &in);
-
-	pthread_mutex_lock(&console->lock);
-	while (*link != &reader)
-		link = &(*link)->next;
-	*link = reader.next;
-	pthread_cond_broadcast(&console->consumed);
-	pthread_mutex_unlock(&console->lock);
+	remove_reader(console, &reader);
 	close(reader.doorbell);
 
 	if (direction == CONSOLE_BOTH_WAYS)

@@ -28,16 +28,16 @@ struct console {
 
 	pthread_mutex_t lock;
 	pthread_cond_t consumed;
-	uint8_t *history;
-	uint64_t written;
+	uint8_t *history; /* a ring */
+	uint64_t written; /* bytes, since the console was created */
 	struct console_reader *readers;
-	bool ended[CONSOLE_BOTH_WAYS + 1];
+	bool ended[CONSOLE_BOTH_WAYS + 1]; /* for the readers of each direction */
 };
 
 int console_create(struct console **created, struct error *error);
 struct console *console_get(struct console *console);
 void console_put(struct console *console);
-/* There will be no more output: the readers of this kind finish. */
+/* There will be no more output: the readers of this direction finish. */
 void console_end(struct console *console, enum console_direction direction);
 
 /*

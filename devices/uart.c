@@ -92,14 +92,16 @@ static uint8_t read_register(struct uart *uart, uint64_t offset)
 		return divisor ? r->divisor_high : r->ier;
 	case UART_IIR:
 		value = interrupt_cause(uart);
-		r->transmit_interrupt &= value != UART_IIR_THRI;
+		if (value == UART_IIR_THRI)
+			r->transmit_interrupt = false;
 		return value | (r->fcr & UART_FCR_ENABLE_FIFO ? IIR_FIFOS_ENABLED : 0);
 	case UART_LCR:
 		return r->lcr;
 	case UART_MCR:
 		return r->mcr;
 	case UART_LSR:
-		r->polls_until_live -= !!r->polls_until_live;
+		if (r->polls_until_live)
+			r->polls_until_live--;
 		value = (bytes_ready(uart) ? UART_LSR_DR : 0) | (r->overrun ? UART_LSR_OE : 0);
 		r->overrun = false;
 		return value | UART_LSR_THRE | UART_LSR_TEMT;
@@ -162,9 +164,7 @@ static void write_modem_control(struct uart *uart, uint8_t value)
 	uint8_t before = modem_lines(uart);
 
 	uart->r.mcr = value & MCR_BITS;
-	/*
-	 * Each line has a change bit four places down; the ring indicator's is for its fall alone.
-	 */
+	/* A line's change bit is four places below it. For RI, only a fall is a change. */
 	uart->r.modem_changes |= ((before ^ modem_lines(uart)) & (before | ~UART_MSR_RI)) >> 4;
 }
 

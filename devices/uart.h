@@ -25,7 +25,7 @@ struct uart_registers {
 	uint8_t modem_changes;
 	bool overrun, transmit_interrupt, irq_raised;
 	unsigned polls_until_live; /* the line is quiet while a driver sets the port up */
-	uint8_t looped[16];
+	uint8_t looped[16];        /* the receive FIFO, for what is sent in loopback */
 	unsigned nr_looped;
 };
 

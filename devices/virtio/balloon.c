@@ -7,7 +7,7 @@
 #define DEFLATE_QUEUE 1
 #define PFNS_AT_ONCE 256
 #define MAX_STATS_ENTRIES 64
-/* The pause after which an inflation counts as over, if it has met its target and if it has not. */
+/* An inflation counts as over after a pause, which must be longer if the target is not yet met. */
 #define SETTLE_MS 20
 #define SETTLE_SHORT_OF_TARGET_MS 1000
 

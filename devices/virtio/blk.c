@@ -98,6 +98,11 @@ static bool in_image(const struct blk_device *blk, uint64_t sector, uint64_t siz
 	       size <= blk->image.size_bytes - sector * SECTOR_BYTES;
 }
 
+static int flush(struct blk_device *blk)
+{
+	return fdatasync(blk->image.fd) ? -EIO : 0;
+}
+
 static int transfer(struct blk_device *blk, uint64_t sector, struct virtq_stream *stream,
 		    bool is_write)
 {
@@ -114,7 +119,7 @@ static int transfer(struct blk_device *blk, uint64_t sector, struct virtq_stream
 	}
 	/* A driver that cannot ask for a flush expects every write to be durable. */
 	if (!ret && is_write && !virtio_has(&blk->virtio, VIRTIO_BLK_F_FLUSH))
-		ret = fdatasync(blk->image.fd);
+		ret = flush(blk);
 	return ret;
 }
 
@@ -153,13 +158,28 @@ static int execute(struct blk_device *blk, const struct virtio_blk_outhdr *heade
 	case VIRTIO_BLK_T_DISCARD:
 		return blk->read_only ? -EROFS : discard(blk, &request->readable);
 	case VIRTIO_BLK_T_FLUSH:
-		return fdatasync(blk->image.fd) ? -EIO : 0;
+		return flush(blk);
 	case VIRTIO_BLK_T_GET_ID:
 		virtq_write(&request->writable, blk->serial, VIRTIO_BLK_ID_BYTES);
 		return 0;
 	default:
 		return -ENOTSUP;
 	}
+}
+
+/* The status is the last writable byte, and the data is all before it. Returns bytes written. */
+static uint32_t serve(struct blk_device *blk, const struct virtio_blk_outhdr *header,
+		      struct virtq_request *request)
+{
+	uint64_t room = --request->writable.size;
+	int ret = execute(blk, header, request);
+	uint64_t written = room - request->writable.size + 1;
+	uint8_t failure = ret == -ENOTSUP ? VIRTIO_BLK_S_UNSUPP : VIRTIO_BLK_S_IOERR;
+
+	while (request->writable.size)
+		virtq_take(&request->writable, UINT32_MAX);
+	*request->writable.segments->bytes = ret ? failure : VIRTIO_BLK_S_OK;
+	return MIN(written, UINT32_MAX);
 }
 
 static uint64_t work(struct virtio_device *device)
@@ -173,17 +193,7 @@ static uint64_t work(struct virtio_device *device)
 			virtio_fail(device, "a request lacks its header or its status");
 			break;
 		}
-
-		/* The status is the last writable byte, and the data is all before it. */
-		uint64_t room = --request.writable.size;
-		int ret = execute(blk_of(device), &header, &request);
-		uint64_t written = room - request.writable.size + 1;
-		uint8_t status = ret == -ENOTSUP ? VIRTIO_BLK_S_UNSUPP : VIRTIO_BLK_S_IOERR;
-
-		while (request.writable.size)
-			virtq_take(&request.writable, UINT32_MAX);
-		*request.writable.segments->bytes = ret ? status : VIRTIO_BLK_S_OK;
-		virtio_complete(device, 0, request.head, MIN(written, UINT32_MAX));
+		virtio_complete(device, 0, request.head, serve(blk_of(device), &header, &request));
 	}
 	return NEVER;
 }
@@ -212,7 +222,7 @@ static void release(struct virtio_device *device)
 	free(blk->buffer);
 }
 
-/* Both kinds of lock, since QEMU looks for the one and flock(1) for the other. */
+/* Both kinds of lock, since QEMU looks for fcntl()'s and flock(1) for flock()'s. */
 static int lock_image(const struct blk_device *blk, const char *path, struct error *error)
 {
 	struct flock range = { .l_type = blk->read_only ? F_RDLCK : F_WRLCK };
@@ -220,10 +230,10 @@ static int lock_image(const struct blk_device *blk, const char *path, struct err
 	if ((flock(blk->image.fd, (blk->read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) ||
 	     fcntl(blk->image.fd, F_OFD_SETLK, &range)) &&
 	    errno == EAGAIN)
-		return fail(
-			error, EBUSY,
-			"%s is in use and locked; only guests that all give ',ro' can share a disk",
-			path);
+		return fail(error, EBUSY,
+			    "%s is in use and locked; "
+			    "only guests that all give ',ro' can share a disk",
+			    path);
 	return 0;
 }
 
@@ -253,6 +263,7 @@ static int go_direct(struct blk_device *blk, const char *path, struct error *err
 	blk->bounces = true;
 	uint8_t *buffer = get_buffer(blk);
 
+	/* Direct I/O refuses less than a block of the host's disk. */
 	if (read_at(blk->image.fd, buffer, SECTOR_BYTES, 0) == -EINVAL)
 		blk->block_bytes = PAGE_BYTES;
 	put_buffer(blk, buffer);

@@ -4,7 +4,7 @@
 #include <linux/virtio_mmio.h>
 #include <poll.h>
 
-/* However a guest misbehaves, this is all that it can add to the log for each device. */
+/* However a guest misbehaves, this is all that a device logs in one boot. */
 #define MAX_COMPLAINTS 3
 
 void *virtio_create(const struct virtio_type *type, size_t size, struct guest *guest,
@@ -34,11 +34,15 @@ void virtio_fail(struct virtio_device *device, const char *reason)
 {
 	device->status |= VIRTIO_CONFIG_S_NEEDS_RESET;
 	virtio_config_changed(device);
-	if (device->nr_complaints < MAX_COMPLAINTS && !device->guest->abandoned)
-		pool_log(device->guest->pool, "%s: virtio-%s needs a reset: %s%s",
-			 device->guest->config.name, device->type->name, reason,
-			 ++device->nr_complaints == MAX_COMPLAINTS ? " (no more will be logged)"
-								   : "");
+	/* An abandoned guest's faults end with zeros, which look like malformed requests. */
+	if (device->nr_complaints >= MAX_COMPLAINTS || device->guest->abandoned)
+		return;
+
+	bool last = ++device->nr_complaints == MAX_COMPLAINTS;
+
+	pool_log(device->guest->pool, "%s: virtio-%s needs a reset: %s%s",
+		 device->guest->config.name, device->type->name, reason,
+		 last ? " (no more will be logged)" : "");
 }
 
 static bool is_live(const struct virtio_device *device)
@@ -48,10 +52,15 @@ static bool is_live(const struct virtio_device *device)
 	return (device->status & state) == VIRTIO_CONFIG_S_DRIVER_OK && !device->stopping;
 }
 
+bool virtio_has_request(const struct virtio_device *device, unsigned queue)
+{
+	return is_live(device) && device->budgets[queue] &&
+	       virtq_has_request(&device->queues[queue]);
+}
+
 bool virtio_next(struct virtio_device *device, unsigned queue, struct virtq_request *request)
 {
-	if (!is_live(device) || !device->budgets[queue] ||
-	    !virtq_has_request(&device->queues[queue]))
+	if (!virtio_has_request(device, queue))
 		return false;
 
 	const char *problem = virtq_pop(&device->queues[queue], device->guest, request);

@@ -23,7 +23,7 @@ struct virtio_type {
 	uint32_t id;
 	const char *name;
 	unsigned nr_queues;
-	/* With registers_lock. Any of these four may be NULL. */
+	/* Only work() is required. These two are called with registers_lock. */
 	void (*read_config)(struct virtio_device *device, void *config);
 	void (*write_config)(struct virtio_device *device, uint64_t offset, uint32_t value);
 	/* With both locks: the driver has become ready, or has reset the device. */
@@ -31,7 +31,8 @@ struct virtio_type {
 	void (*reset)(struct virtio_device *device);
 	/* On its thread, with work_lock. Returns when to be called again unprompted, or NEVER. */
 	uint64_t (*work)(struct virtio_device *device);
-	void (*release)(struct virtio_device *device); /* what it has besides its memory, or NULL */
+	/* Once its thread has ended: frees what it holds, but not the device itself. */
+	void (*release)(struct virtio_device *device);
 };
 
 struct virtio_registers {
@@ -77,7 +78,8 @@ static inline bool virtio_has(const struct virtio_device *device, unsigned featu
 	return device->features & BIT(feature);
 }
 
-/* For work(). virtio_next() returns false when there is nothing more to do for now. */
+/* For work(). The first two return false when there is nothing more to do for now. */
+bool virtio_has_request(const struct virtio_device *device, unsigned queue);
 bool virtio_next(struct virtio_device *device, unsigned queue, struct virtq_request *request);
 void virtio_complete(struct virtio_device *device, unsigned queue, uint16_t head, uint32_t written);
 void virtio_config_changed(struct virtio_device *device);

@@ -1,3 +1,4 @@
+/* The registers of the virtio-mmio transport. All of this runs on vCPU threads. */
 #include <linux/virtio_config.h>
 #include <linux/virtio_mmio.h>
 
@@ -72,9 +73,10 @@ static uint64_t mmio_read(void *context, uint64_t offset, unsigned size)
 
 static void set_half(uint64_t *word, unsigned half, uint32_t value)
 {
-	if (half < 2)
-		*word = (*word & ~((uint64_t)UINT32_MAX << 32 * half)) | (uint64_t)value
-										 << 32 * half;
+	if (half == 0)
+		*word = (*word & ~(uint64_t)UINT32_MAX) | value;
+	else if (half == 1)
+		*word = (uint64_t)value << 32 | (uint32_t)*word;
 }
 
 static void reset(struct virtio_device *device)

@@ -1,6 +1,4 @@
-/*
- * virtio-net on a tap device, without offloads. Frames pass through a buffer of the device's own.
- */
+/* virtio-net on a tap, without offloads. Frames pass through a buffer of the device's own. */
 #include "devices/virtio/types.h"
 
 #include <fcntl.h>
@@ -11,7 +9,8 @@
 
 #define RECEIVE_QUEUE 0
 #define TRANSMIT_QUEUE 1
-#define MAX_FRAME_BYTES (UINT16_MAX + ETH_HLEN + 4)
+#define VLAN_TAG_BYTES 4
+#define MAX_FRAME_BYTES (ETH_HLEN + VLAN_TAG_BYTES + UINT16_MAX)
 
 struct net_device {
 	struct virtio_device virtio;
@@ -28,25 +27,24 @@ static struct net_device *net_of(struct virtio_device *device)
 int tap_open(const char *name, int *tap, struct error *error)
 {
 	struct ifreq request = { .ifr_flags = IFF_TAP | IFF_NO_PI };
-	int fd = open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC), ret = 0;
+	int fd = open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC), ret;
 
 	if (fd < 0)
 		return fail_errno(error, "cannot open /dev/net/tun");
 	snprintf(request.ifr_name, sizeof(request.ifr_name), "%s", name);
-	if (ioctl(fd, TUNSETIFF, &request)) {
-		if (errno == EBUSY)
-			ret = fail(error, EBUSY, "the tap %s is in use; name another", name);
-		else
-			ret = fail_errno(
-				error,
-				"cannot use the tap %s (create it with 'ip tuntap add %s mode "
-				"tap user USER')",
-				name, name);
-		close(fd);
-		return ret;
+	if (!ioctl(fd, TUNSETIFF, &request)) {
+		*tap = fd;
+		return 0;
 	}
-	*tap = fd;
-	return 0;
+	if (errno == EBUSY)
+		ret = fail(error, EBUSY, "the tap %s is in use; name another", name);
+	else
+		ret = fail_errno(error,
+				 "cannot use the tap %s "
+				 "(create it with 'ip tuntap add %s mode tap user USER')",
+				 name, name);
+	close(fd);
+	return ret;
 }
 
 static void read_config(struct virtio_device *device, void *config)
@@ -77,8 +75,7 @@ static void receive(struct net_device *net)
 	struct virtio_device *device = &net->virtio;
 	struct virtq_request request;
 
-	while (device->budgets[RECEIVE_QUEUE] &&
-	       virtq_has_request(&device->queues[RECEIVE_QUEUE])) {
+	while (virtio_has_request(device, RECEIVE_QUEUE)) {
 		ssize_t size = read(net->fd, net->frame, sizeof(net->frame));
 		uint32_t written = 0;
 
@@ -87,6 +84,7 @@ static void receive(struct net_device *net)
 			device->wake_fd = net->fd;
 		if (size <= 0 || !virtio_next(device, RECEIVE_QUEUE, &request))
 			return;
+		/* A frame that does not fit is lost, and the buffer goes back empty. */
 		if (sizeof(header) + size <= request.writable.size) {
 			written = virtq_write(&request.writable, &header, sizeof(header));
 			written += virtq_write(&request.writable, net->frame, size);
