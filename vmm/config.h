@@ -18,7 +18,7 @@
 #define VM_LAPIC_ADDRESS 0xfee00000
 
 enum serial_mode {
-	SERIAL_KEPT,
+	SERIAL_KEPT, /* only in the console's history, for clients that attach */
 	SERIAL_STDIO,
 	SERIAL_FILE,
 	SERIAL_NONE

@@ -33,9 +33,8 @@ static int open_device(struct kvm *kvm, struct error *error)
 	kvm->fd = open("/dev/kvm", O_RDWR | O_CLOEXEC);
 	if (kvm->fd < 0 && (errno == EACCES || errno == EPERM))
 		return fail(error, EACCES,
-			    "no permission to use /dev/kvm; as root, run 'adduser USER kvm', then "
-			    "log in "
-			    "again");
+			    "no permission to use /dev/kvm; "
+			    "as root, run 'adduser USER kvm', then log in again");
 	if (kvm->fd < 0)
 		return fail_errno(error,
 				  "cannot open /dev/kvm (enable virtualisation in the firmware and "
@@ -47,8 +46,8 @@ static int open_device(struct kvm *kvm, struct error *error)
 		usable &= ioctl(kvm->fd, KVM_CHECK_EXTENSION, needed[i]) > 0;
 	if (!usable)
 		return fail(error, ENOTSUP,
-			    "/dev/kvm is not a usable KVM; load kvm_intel or kvm_amd, or use "
-			    "tools/nested");
+			    "/dev/kvm is not a usable KVM; "
+			    "load kvm_intel or kvm_amd, or use tools/nested");
 	return 0;
 }
 
@@ -89,7 +88,7 @@ int kvm_open(struct kvm *kvm, struct error *error)
 		return ret;
 	}
 	kvm->run_bytes = ioctl(kvm->fd, KVM_GET_VCPU_MMAP_SIZE, 0);
-	kvm->address_bits = 36;
+	kvm->address_bits = 36; /* unless LEAF_SIZES says otherwise */
 	for (unsigned i = 0; i < kvm->cpuid->nent; i++)
 		adjust_leaf(kvm, &kvm->cpuid->entries[i]);
 	return 0;
@@ -109,11 +108,10 @@ int kvm_check_runs_linux(struct error *error)
 	if ((__get_cpuid(LEAF_FEATURES, &eax, &ebx, &ecx, &edx) && (ecx & ECX_VMX)) ||
 	    (__get_cpuid(LEAF_AMD_FEATURES, &eax, &ebx, &ecx, &edx) && (ecx & AMD_ECX_SVM)))
 		return 0;
-	return fail(
-		error, ENOTSUP,
-		"this KVM is software virtualisation (the CPU has neither vmx nor svm) and cannot "
-		"run "
-		"stock Linux; enable nested virtualisation, or run the command under tools/nested");
+	return fail(error, ENOTSUP,
+		    "this KVM is software virtualisation (the CPU has neither vmx nor svm) "
+		    "and cannot run stock Linux; "
+		    "enable nested virtualisation, or run the command under tools/nested");
 }
 
 int kvm_set_cpuid(const struct kvm *kvm, int vcpu_fd, unsigned cpu)
@@ -123,6 +121,7 @@ int kvm_set_cpuid(const struct kvm *kvm, int vcpu_fd, unsigned cpu)
 	for (unsigned i = 0; i < cpuid->nent; i++) {
 		struct kvm_cpuid_entry2 *leaf = &cpuid->entries[i];
 
+		/* Its APIC ID, and that its package has one CPU. */
 		if (leaf->function == LEAF_FEATURES)
 			leaf->ebx = cpu << 24 | 1 << 16 | (leaf->ebx & 0xffff);
 		if (leaf->function == LEAF_TOPOLOGY || leaf->function == LEAF_TOPOLOGY_V2)

@@ -83,26 +83,34 @@ static int add_virtio(struct machine *machine, struct virtio_device *device, str
 	return ret ? ret : wire_irq(machine, device->irq_doorbell, VM_DEVICE_IRQ(index), error);
 }
 
+static int add_disk(struct machine *machine, const struct disk_config *config, struct error *error)
+{
+	struct virtio_device *disk;
+	int ret = virtio_blk_create(machine->guest, config, &disk, error);
+
+	return ret ? ret : add_virtio(machine, disk, error);
+}
+
+static int add_net(struct machine *machine, const struct net_config *config, struct error *error)
+{
+	int tap, ret = tap_open(config->tap, &tap, error);
+
+	if (ret)
+		return ret;
+	return add_virtio(machine, virtio_net_create(machine->guest, config, tap), error);
+}
+
 static int add_virtio_devices(struct machine *machine, const struct vm_config *config,
 			      struct error *error)
 {
-	int ret = add_virtio(machine, virtio_balloon_create(machine->guest), error), tap;
-	struct virtio_device *disk;
+	int ret = add_virtio(machine, virtio_balloon_create(machine->guest), error);
 
 	if (!ret)
 		ret = add_virtio(machine, virtio_rng_create(machine->guest), error);
-	for (unsigned i = 0; !ret && i < config->nr_disks; i++) {
-		ret = virtio_blk_create(machine->guest, &config->disks[i], &disk, error);
-		if (!ret)
-			ret = add_virtio(machine, disk, error);
-	}
-	for (unsigned i = 0; !ret && i < config->nr_nets; i++) {
-		ret = tap_open(config->nets[i].tap, &tap, error);
-		if (!ret)
-			ret = add_virtio(machine,
-					 virtio_net_create(machine->guest, &config->nets[i], tap),
-					 error);
-	}
+	for (unsigned i = 0; !ret && i < config->nr_disks; i++)
+		ret = add_disk(machine, &config->disks[i], error);
+	for (unsigned i = 0; !ret && i < config->nr_nets; i++)
+		ret = add_net(machine, &config->nets[i], error);
 	return ret;
 }
 

@@ -6,7 +6,7 @@
 
 #include "vmm/machine.h"
 
-/* A vCPU that takes longer to park is waiting in the host, and will park before it goes on. */
+/* A pause waits this long for the vCPUs. One that is blocked in the host parks when it wakes. */
 #define PARK_WAIT_MS 100
 
 #define MSR_MISC_ENABLE 0x1a0
@@ -140,6 +140,7 @@ static void vcpu_main(void *argument)
 	}
 }
 
+/* The signal only has to interrupt KVM_RUN. */
 static void on_kick(int number)
 {
 	(void)number;

@@ -1,3 +1,4 @@
+/* The release's number. */
 #ifndef VMM_VERSION_H
 #define VMM_VERSION_H
 

@@ -40,10 +40,10 @@ static void memory_event(void *context, enum guest_event event, const char *mess
 	}
 	pthread_mutex_lock(&vm->mail_lock);
 	bool *flag = event == GUEST_BALLOON_CHANGED ? &vm->mail.balloon_changed
-						    : &vm->mail.hunger_changed;
+						    : &vm->mail.starved_changed;
 
 	if (event == GUEST_STARVED)
-		error_set(&vm->mail.hunger_message, 0, "%s", message);
+		error_set(&vm->mail.starved_message, 0, "%s", message);
 	if (!*flag)
 		pthread_cond_signal(&vm->mail_arrived);
 	*flag = true;
@@ -86,7 +86,8 @@ void vm_press_power_button(struct vm *vm)
 	emit(vm, VM_POWER_BUTTON, NULL);
 }
 
-static void follow_hunger(struct vm *vm, const char *message)
+/* Pauses the guest when the pool cannot serve its faults, and resumes it when it can. */
+static void follow_starvation(struct vm *vm, const char *message)
 {
 	bool starved = vm->guest->starved;
 
@@ -139,7 +140,7 @@ static void restart(struct vm *vm)
 		error_prefix(&error, "cannot restart");
 		vm_request_end(vm, END_LOST, error.text);
 	}
-	follow_hunger(vm, "");
+	follow_starvation(vm, "");
 }
 
 /* A balloon in motion is reported at most once a second, and always when it has come to rest. */
@@ -148,7 +149,7 @@ static struct vm_mail wait_for_mail(struct vm *vm, uint64_t balloon_due_ms)
 	struct vm_mail *mail = &vm->mail;
 
 	pthread_mutex_lock(&vm->mail_lock);
-	while (!mail->end && !mail->hunger_changed &&
+	while (!mail->end && !mail->starved_changed &&
 	       !(mail->balloon_changed && now_ms() >= balloon_due_ms))
 		cond_wait_until(&vm->mail_arrived, &vm->mail_lock,
 				mail->balloon_changed ? balloon_due_ms : NEVER);
@@ -157,7 +158,7 @@ static struct vm_mail wait_for_mail(struct vm *vm, uint64_t balloon_due_ms)
 
 	taken.balloon_changed &= now_ms() >= balloon_due_ms;
 	mail->balloon_changed &= !taken.balloon_changed;
-	mail->hunger_changed = false;
+	mail->starved_changed = false;
 	mail->end = END_NONE;
 	pthread_mutex_unlock(&vm->mail_lock);
 	return taken;
@@ -171,8 +172,8 @@ static void vm_main(void *argument)
 
 	do {
 		mail = wait_for_mail(vm, balloon_due_ms);
-		if (mail.hunger_changed && !mail.end)
-			follow_hunger(vm, mail.hunger_message.text);
+		if (mail.starved_changed && !mail.end)
+			follow_starvation(vm, mail.starved_message.text);
 		if (mail.balloon_changed && vm->guest->nr_ballooned != reported_balloon) {
 			reported_balloon = vm->guest->nr_ballooned;
 			balloon_due_ms = now_ms() + BALLOON_EVENT_MS;

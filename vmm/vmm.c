@@ -87,8 +87,8 @@ void vmm_retire(struct vm *vm)
 	struct vm **link = &vmm->vms;
 
 	/*
-	 * Who sees it leave the list finds its serial file whole; who sees its console end, no
-	 * guest.
+	 * Clients rely on this order: the serial file is complete before the guest leaves the list,
+	 * and the guest has left the list before their consoles end.
 	 */
 	if (vm->console)
 		console_end(vm->console, CONSOLE_OUTPUT_ONLY);

@@ -29,9 +29,9 @@ enum vm_event {
 
 /* What other threads leave for the vm thread. */
 struct vm_mail {
-	bool balloon_changed, hunger_changed;
+	bool balloon_changed, starved_changed;
 	enum end_reason end;
-	struct error hunger_message, end_message;
+	struct error starved_message, end_message;
 };
 
 struct vm {
@@ -103,6 +103,7 @@ void vm_wait_gone(struct vm *vm);
 /* Between vmm.c and vm.c: */
 int vm_start(struct vm *vm, struct error *error);
 void vm_free(struct vm *vm);
+/* Takes it off the list, waits until nobody has a reference, and frees it. */
 void vmm_retire(struct vm *vm);
 
 #endif

@@ -42,8 +42,10 @@ static size_t open_table(struct writer *out, const char *signature, uint8_t revi
 
 	skip_to(out, start);
 	put_bytes(out, signature, 4);
-	put_zeros(out, 4);
-	put_number(out, revision, 2);
+	put_zeros(out, 4); /* close_table() sets this length, and the checksum after the revision */
+	put_number(out, revision, 1);
+	put_zeros(out, 1);
+	/* The OEM, its name for the table and a revision; then the creator and a revision. */
 	put_bytes(out, OEM_ID "BUDDYVM ", 14);
 	put_number(out, 1, 4);
 	put_bytes(out, "BDVM", 4);
@@ -80,15 +82,16 @@ static uint64_t put_fadt(const struct loader *loader, struct writer *out, uint64
 	size_t start = open_table(out, "FACP", 6);
 
 	skip_to(out, start + FADT_BOOT_FLAGS_OFFSET);
-	put_number(out, FADT_NO_VGA | FADT_NO_RTC, 3);
+	put_number(out, FADT_NO_VGA | FADT_NO_RTC, 2);
+	put_zeros(out, 1);
 	put_number(out, FADT_BUTTONS_ARE_DEVICES | FADT_HAS_RESET | FADT_HARDWARE_REDUCED, 4);
 	put_port_register(out, POWER_RESET_PORT);
 	put_number(out, POWER_RESET_VALUE, 1);
 	skip_to(out, start + FADT_DSDT_OFFSET);
 	put_number(out, dsdt, 8);
 	skip_to(out, start + FADT_SLEEP_CONTROL_OFFSET);
-	put_port_register(out, POWER_SLEEP_PORT);
-	put_port_register(out, POWER_SLEEP_PORT);
+	put_port_register(out, POWER_SLEEP_PORT); /* control */
+	put_port_register(out, POWER_SLEEP_PORT); /* status */
 	skip_to(out, start + FADT_BYTES);
 	return close_table(loader, out, start);
 }
@@ -101,8 +104,8 @@ static uint64_t put_madt(const struct loader *loader, struct writer *out)
 	put_zeros(out, 4);
 	for (unsigned cpu = 0; cpu < loader->config->nr_cpus; cpu++) {
 		put_bytes(out, "\x00\x08", 2); /* a local APIC */
-		put_number(out, cpu, 1);
-		put_number(out, cpu, 1);
+		put_number(out, cpu, 1);       /* ACPI's ID of the processor */
+		put_number(out, cpu, 1);       /* the APIC's ID */
 		put_number(out, ENABLED, 4);
 	}
 	put_bytes(out, "\x01\x0c\x00\x00", 4); /* I/O APIC 0 */
@@ -111,10 +114,20 @@ static uint64_t put_madt(const struct loader *loader, struct writer *out)
 	return close_table(loader, out, start);
 }
 
+static void put_cpu_affinity(struct writer *out, unsigned node, unsigned cpu)
+{
+	put_bytes(out, "\x00\x10", 2); /* the entry's type and length */
+	put_number(out, node, 1);
+	put_number(out, cpu, 1);
+	put_number(out, ENABLED, 4);
+	put_zeros(out, 8);
+}
+
 static void put_memory_affinity(struct writer *out, unsigned node, struct guest_extent extent)
 {
-	put_bytes(out, "\x01\x28", 2);
-	put_number(out, node, 6);
+	put_bytes(out, "\x01\x28", 2); /* the entry's type and length */
+	put_number(out, node, 4);
+	put_zeros(out, 2);
 	put_number(out, extent.address, 8);
 	put_number(out, extent.size_bytes, 8);
 	put_zeros(out, 4);
@@ -130,17 +143,10 @@ static uint64_t put_srat(const struct loader *loader, struct writer *out)
 	put_number(out, 1, 4);
 	put_zeros(out, 8);
 	/* Linux numbers nodes in the order in which it first meets them here. */
-	for (unsigned node = 0; node < loader->guest->config.nr_nodes; node++) {
-		for (unsigned cpu = 0; cpu < loader->config->nr_cpus; cpu++) {
-			if (loader->config->cpu_node[cpu] != node)
-				continue;
-			put_bytes(out, "\x00\x10", 2);
-			put_number(out, node, 1);
-			put_number(out, cpu, 1);
-			put_number(out, ENABLED, 4);
-			put_zeros(out, 8);
-		}
-	}
+	for (unsigned node = 0; node < loader->guest->config.nr_nodes; node++)
+		for (unsigned cpu = 0; cpu < loader->config->nr_cpus; cpu++)
+			if (loader->config->cpu_node[cpu] == node)
+				put_cpu_affinity(out, node, cpu);
 	for (unsigned node = 0; node < loader->guest->config.nr_nodes; node++)
 		for (unsigned i = 0; i < guest_node_extents(loader->guest, node, extents); i++)
 			put_memory_affinity(out, node, extents[i]);

@@ -6,12 +6,17 @@
 #include "vmm/boot/loader.h"
 
 #define COPY_BYTES (64 * KIB)
-/* Linux borrows the memory on either side of this before it has read what we leave for it. */
+/* Early in its boot, Linux overwrites low memory on either side of this range. */
 #define BOOT_OBJECTS_START (64 * KIB)
 #define BOOT_OBJECTS_END (512 * KIB)
 #define LOW_RAM_END 0x9fc00
 #define BIOS_RSDP_ADDRESS 0xe0000
 #define RESET_VECTOR_ADDRESS 0xffff0
+
+/* Segment descriptors. */
+#define FLAT_CODE_64 0x00af9b000000ffff
+#define FLAT_CODE_32 0x00cf9b000000ffff
+#define FLAT_DATA 0x00cf93000000ffff
 
 static uint64_t low_ram_end(const struct loader *loader)
 {
@@ -26,9 +31,9 @@ int loader_alloc(struct loader *loader, size_t size, uint64_t *address)
 	while (PAGE_BYTES << request.order < size)
 		request.order++;
 	if (buddy_alloc(loader->layout, &request, &pfn))
-		return fail(
-			loader->error, ENOSPC,
-			"the kernel leaves no room for boot tables below 512 KiB; link it higher");
+		return fail(loader->error, ENOSPC,
+			    "the kernel leaves no room for boot tables below 512 KiB; "
+			    "link it higher");
 	*address = pfn * PAGE_BYTES;
 	return 0;
 }
@@ -75,8 +80,8 @@ static int reserve_images(struct loader *loader, struct buddy_ranges *ranges)
 	}
 	if (initrd_bytes && kernel_end + initrd_bytes > limit)
 		return fail(loader->error, ENOSPC,
-			    "the initrd has %s, but this kernel takes at most %s; put the files on "
-			    "a --disk",
+			    "the initrd has %s, but this kernel takes at most %s; "
+			    "put the files on a --disk",
 			    SIZE_TEXT(initrd_bytes), SIZE_TEXT(excess(limit, kernel_end)));
 	if (kernel_end + initrd_bytes > low_ram_end(loader))
 		return too_small(loader,
@@ -177,7 +182,7 @@ static int place_firmware(struct loader *loader)
 			  loader->error);
 	if (ret || kernel_covers(&loader->kernel, BIOS_RSDP_ADDRESS, MIB))
 		return ret;
-	/* For kernels that search for it instead of asking the loader. */
+	/* For kernels that search for ACPI's root pointer instead of asking the loader. */
 	ret = guest_write(loader->guest, BIOS_RSDP_ADDRESS, tables, ACPI_RSDP_BYTES, loader->error);
 	return ret ? ret
 		   : guest_write(loader->guest, RESET_VECTOR_ADDRESS, reset_code,
@@ -267,9 +272,8 @@ static int place_cmdline_and_dtb(struct loader *loader)
 
 	if (length > limit)
 		ret = fail(loader->error, E2BIG,
-			   "the command line has %zu bytes with the devices' words, but the kernel "
-			   "takes "
-			   "%zu; shorten --append",
+			   "the command line has %zu bytes with the devices' words, "
+			   "but the kernel takes %zu; shorten --append",
 			   length, limit);
 	if (!ret)
 		ret = loader_place(loader, cmdline, length + 1, &loader->cmdline);
@@ -282,9 +286,8 @@ static int place_cmdline_and_dtb(struct loader *loader)
 static int place_gdt(struct loader *loader, struct boot_entry *entry)
 {
 	const uint64_t gdt[] = {
-		[BOOT_CODE_SELECTOR / 8] =
-			entry->page_table ? 0x00af9b000000ffff : 0x00cf9b000000ffff,
-		[BOOT_DATA_SELECTOR / 8] = 0x00cf93000000ffff,
+		[BOOT_CODE_SELECTOR / 8] = entry->page_table ? FLAT_CODE_64 : FLAT_CODE_32,
+		[BOOT_DATA_SELECTOR / 8] = FLAT_DATA,
 	};
 
 	return loader_place(loader, gdt, sizeof(gdt), &entry->gdt);

@@ -27,6 +27,7 @@ static struct setup_header header_of(const struct kernel *kernel)
 	return header;
 }
 
+/* The 64-bit entry point wants an identity map: a root, a table of GiBs, and one for each GiB. */
 static int map_low_memory(struct loader *loader, uint64_t *root)
 {
 	uint64_t tables[2 + MAPPED_GIB][PTES] = { 0 };
@@ -81,10 +82,10 @@ int bzimage_parse(const struct file *file, struct kernel *kernel, struct error *
 			    "the bzImage is truncated: %lu of %lu bytes; fetch it again",
 			    file->size_bytes, expected);
 	if (header.version < FIRST_PROTOCOL_WITH_INIT_SIZE || !(header.loadflags & LOADED_HIGH))
-		return fail(
-			error, ENOEXEC,
-			"its boot protocol is %u.%02u; use Linux 2.6.31 or later, which has 2.10",
-			header.version >> 8, header.version & 0xff);
+		return fail(error, ENOEXEC,
+			    "its boot protocol is %u.%02u; "
+			    "use Linux 2.6.31 or later, which has 2.10",
+			    header.version >> 8, header.version & 0xff);
 
 	/* Wherever it is loaded, it unpacks itself at the address that it prefers. */
 	uint64_t runs_at = MAX(header.pref_address, MIB), size = file->size_bytes - offset;

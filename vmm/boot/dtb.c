@@ -8,7 +8,7 @@
 #define IOAPIC_PHANDLE 1
 #define RISING_EDGE 0 /* in the binding of the CE4100 I/O APIC */
 
-/* DTB_BYTES holds the largest guest. */
+/* libfdt fails only for lack of room, and DTB_BYTES holds the largest guest's tree. */
 static void ok(int result)
 {
 	assert(result == 0);

@@ -1,3 +1,4 @@
+/* Tells kernel formats apart, and says what a file is instead when it is none of them. */
 #include <elf.h>
 
 #include "vmm/boot/loader.h"
@@ -21,9 +22,8 @@ static int explain_format(const struct kernel *kernel, struct error *error)
 	for (size_t i = 0; i < ARRAY_SIZE(compressors); i++)
 		if (starts_with(kernel, compressors[i].magic))
 			return fail(error, ENOEXEC,
-				    "it is %s-compressed; unpack it with '%s -d', or give it as "
-				    "--initrd if "
-				    "it is one",
+				    "it is %s-compressed; unpack it with '%s -d', "
+				    "or give it as --initrd if it is one",
 				    compressors[i].tool, compressors[i].tool);
 	if (starts_with(kernel, "07070"))
 		return fail(error, ENOEXEC, "it is a cpio archive; give it as --initrd");

@@ -40,17 +40,18 @@ struct loader {
 	struct buddy *layout;
 
 	struct guest_extent initrd, acpi;
-	uint64_t cmdline;
+	uint64_t cmdline; /* its address */
 	struct map_entry map[MAX_MAP_ENTRIES];
 	unsigned nr_map_entries;
 };
 
-/* The file is a stranger's: both check every value that they take from it. */
+/* The file is untrusted: both check every value that they take from it. */
 int bzimage_parse(const struct file *file, struct kernel *kernel, struct error *error);
 int pvh_parse(const struct file *file, struct kernel *kernel, struct error *error);
 /* Tells the formats apart by content. */
 int kernel_parse(const struct file *file, struct kernel *kernel, struct error *error);
 
+/* Finds room for a boot object, below 512 KiB. */
 int loader_alloc(struct loader *loader, size_t size, uint64_t *address);
 /* Allocates and writes. */
 int loader_place(struct loader *loader, const void *data, size_t size, uint64_t *address);

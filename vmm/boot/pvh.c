@@ -169,9 +169,8 @@ int pvh_parse(const struct file *file, struct kernel *kernel, struct error *erro
 	}
 	if (!kernel->entry)
 		return fail(error, ENOEXEC,
-			    "it is an ELF file without a PVH note; build the kernel with "
-			    "CONFIG_PVH=y, or "
-			    "give its bzImage");
+			    "it is an ELF file without a PVH note; "
+			    "build the kernel with CONFIG_PVH=y, or give its bzImage");
 	kernel->initrd_limit = GUEST_HOLE_START;
 	kernel->cmdline_bytes = kernel->is_linux ? LINUX_CMDLINE_BYTES : MAX_CMDLINE_BYTES;
 	kernel->hand_over = hand_over;
