@@ -43,9 +43,9 @@ static uint64_t bad_address(struct attack *attack)
 
 static uint16_t bad_index(struct attack *attack)
 {
-	return VIRTQUEUE_SIZE + (attack_below(attack, 2)
-					 ? attack_below(attack, UINT16_MAX + 1 - VIRTQUEUE_SIZE)
-					 : 0);
+	if (!attack_below(attack, 2))
+		return VIRTQUEUE_SIZE;
+	return VIRTQUEUE_SIZE + attack_below(attack, UINT16_MAX + 1 - VIRTQUEUE_SIZE);
 }
 
 static uint32_t bad_queue_size(struct attack *attack)

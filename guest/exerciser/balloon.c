@@ -20,10 +20,8 @@ static uint64_t poison_word;
 static uint32_t request[PAGES_PER_REQUEST];
 static unsigned request_pages;
 
-/*
- * Inflation searches downward from its cursor and wraps; no page below the other awaits deflation.
- */
-static uint64_t inflate_cursor, deflate_cursor;
+static uint64_t inflate_cursor; /* the search for free pages goes down from here, and wraps */
+static uint64_t deflate_cursor; /* no page below this was inflated for the target */
 static uint64_t retry_at_ns;
 
 static void send_request(struct virtqueue *queue)

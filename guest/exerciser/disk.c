@@ -26,16 +26,11 @@ uint64_t disk_nr_sectors(const struct virtio_device *disk)
 
 static const char *start(uint64_t index)
 {
-	if (!virtio_find(&device, VIRTIO_ID_BLOCK, index))
-		return "no device";
-	if (!virtio_negotiate(&device, 1 << VIRTIO_BLK_F_SEG_MAX | 1 << VIRTIO_BLK_F_RO |
-					       1 << VIRTIO_BLK_F_BLK_SIZE |
-					       1 << VIRTIO_BLK_F_FLUSH | 1 << VIRTIO_BLK_F_DISCARD))
-		return "features refused";
-	if (!virtqueue_init(&queue, &device, 0))
-		return "queue missing or too small";
-	virtio_start(&device);
-	return NULL;
+	uint64_t features = 1 << VIRTIO_BLK_F_SEG_MAX | 1 << VIRTIO_BLK_F_RO |
+			    1 << VIRTIO_BLK_F_BLK_SIZE | 1 << VIRTIO_BLK_F_FLUSH |
+			    1 << VIRTIO_BLK_F_DISCARD;
+
+	return virtio_open(&device, &queue, VIRTIO_ID_BLOCK, index, features);
 }
 
 static const char *finish(uint8_t status)
@@ -51,9 +46,9 @@ static uint8_t call(uint32_t type, uint64_t sector, const struct virtio_buffer *
 {
 	struct virtio_blk_outhdr header = { .type = type, .sector = sector };
 	volatile uint8_t status = DISK_NO_STATUS;
-	struct virtio_buffer chain[MAX_SEGMENTS + 2] = { { (uint64_t)&header, sizeof(header),
-							   false } };
+	struct virtio_buffer chain[MAX_SEGMENTS + 2];
 
+	chain[0] = (struct virtio_buffer){ (uint64_t)&header, sizeof(header), false };
 	for (unsigned i = 0; i < count; i++)
 		chain[i + 1] = data[i];
 	chain[count + 1] = (struct virtio_buffer){ (uint64_t)&status, sizeof(status), true };

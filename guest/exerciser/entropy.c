@@ -39,13 +39,11 @@ const char *command_entropy(const struct arguments *arguments)
 		return "outside the work area";
 	if (!work_all_are(range, PAGES_OWNED))
 		return "pages are in the balloon";
-	if (!virtio_find(&device, VIRTIO_ID_RNG, 0))
-		return "no device";
-	if (!virtio_negotiate(&device, 0))
-		return "features refused";
-	if (!virtqueue_init(&queue, &device, 0))
-		return "queue missing or too small";
-	virtio_start(&device);
+
+	const char *reason = virtio_open(&device, &queue, VIRTIO_ID_RNG, 0, 0);
+
+	if (reason)
+		return reason;
 	work_change_states(range, PAGES_OWNED, PAGE_IN_USE);
 
 	uint64_t got_bytes = gather(&queue, offset, size_bytes);

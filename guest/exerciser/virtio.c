@@ -127,6 +127,19 @@ bool virtqueue_init(struct virtqueue *queue, const struct virtio_device *device,
 	return true;
 }
 
+const char *virtio_open(struct virtio_device *device, struct virtqueue *queue, uint32_t device_id,
+			uint64_t index, uint64_t wanted_features)
+{
+	if (!virtio_find(device, device_id, index))
+		return "no device";
+	if (!virtio_negotiate(device, wanted_features))
+		return "features refused";
+	if (!virtqueue_init(queue, device, 0))
+		return "queue missing or too small";
+	virtio_start(device);
+	return NULL;
+}
+
 void virtqueue_describe(struct virtqueue *queue, const struct virtio_buffer *buffers,
 			unsigned count)
 {

@@ -64,6 +64,10 @@ static inline bool virtio_has(const struct virtio_device *device, unsigned featu
 
 bool virtqueue_init(struct virtqueue *queue, const struct virtio_device *device, unsigned number);
 
+/* Finds and starts a device that has one queue. Returns NULL, or why it could not. */
+const char *virtio_open(struct virtio_device *device, struct virtqueue *queue, uint32_t device_id,
+			uint64_t index, uint64_t wanted_features);
+
 /* The two halves of virtqueue_submit(). The chain starts at descriptor 0. */
 void virtqueue_describe(struct virtqueue *queue, const struct virtio_buffer *buffers,
 			unsigned count);

@@ -13,7 +13,7 @@ import pytest
 
 import images
 from driver import GIB, KIB, MIB, PATIENCE_S, wait_for
-from support import (BUDDYVM, EXERCISER, assert_refused, buddyvm, kernel, refused, run_exerciser)
+from support import BUDDYVM, EXERCISER, assert_refused, buddyvm, kernel, refused, run_exerciser
 
 
 @pytest.mark.parametrize("name, content, said", [
@@ -247,7 +247,7 @@ def test_run_delivers_all_output_before_it_exits():
     assert len(result.stdout) > 20 * KIB and result.stdout.rstrip().endswith("ok exit")
 
 
-def test_the_uart_passes_a_drivers_self_test(serve):
+def test_the_uart_passes_a_drivers_self_test():
     assert "\nok uart" in run_exerciser("uart; exit").stdout
 
 

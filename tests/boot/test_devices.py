@@ -1,5 +1,6 @@
 """Disks, entropy, panics and restarts, with the exerciser."""
 
+import itertools
 import os
 import re
 
@@ -31,10 +32,10 @@ def test_io_is_right_on_pages_that_are_swapped_unbacked_or_moving(serve, tmp, im
 
     guest.do("inflate 0 208M", "deflate 0 208M")
     guest.console.send("; ".join(["disk-read 0 0 48M 0; disk-write 0 0 48M 0"] * 4))
-    for turn in range(8):
+    directions = itertools.cycle([(0, 1), (1, 0)])
+    for _ in range(8):
         while not guest.console.has_output():
-            pool.cli("migrate-pages", turn % 2, 1 - turn % 2)
-            turn += 1
+            pool.cli("migrate-pages", *next(directions))
         guest.answer()
     guest.do("verify 0 48M 1")
     assert pool.vmstat()["pgmigrate_success"] > 0
