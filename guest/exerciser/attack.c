@@ -7,8 +7,6 @@
 #include "guest/exerciser/lib.h"
 
 #define PATIENCE_NS (2000 * NS_PER_MS)
-#define NET_TRANSMIT_QUEUE 1
-#define NET_HEADER_BYTES 12
 
 _Static_assert(sizeof(struct arena) <= ARENA_PAGES * PAGE_BYTES, "the arena is too large");
 
@@ -70,7 +68,7 @@ struct virtqueue *attack_pick_queue(struct attack *attack)
 	unsigned number = attack_below(attack, attack->nr_queues);
 
 	if (attack->device.id == VIRTIO_ID_NET)
-		number = NET_TRANSMIT_QUEUE;
+		number = attack->receiving ? NET_RECEIVE_QUEUE : NET_TRANSMIT_QUEUE;
 	else if (number == STATS_QUEUE)
 		number = INFLATE_QUEUE;
 	return &attack->arena->queues[number];
@@ -79,8 +77,7 @@ struct virtqueue *attack_pick_queue(struct attack *attack)
 unsigned attack_describe_valid(struct attack *attack, struct virtqueue *queue)
 {
 	struct arena *arena = attack->arena;
-	struct virtio_buffer chain[ATTACK_MAX_BUFFERS] = { { (uint64_t)arena->data, PAGE_BYTES,
-							     true } };
+	struct virtio_buffer chain[3] = { { (uint64_t)arena->data, PAGE_BYTES, true } };
 	unsigned count = 1;
 
 	if (attack->device.id == VIRTIO_ID_BLOCK) {
@@ -92,7 +89,7 @@ unsigned attack_describe_valid(struct attack *attack, struct virtqueue *queue)
 						   false };
 		chain[count++] = (struct virtio_buffer){ (uint64_t)arena->data, size_bytes, true };
 		chain[count++] = (struct virtio_buffer){ (uint64_t)&arena->status, 1, true };
-	} else if (attack->device.id == VIRTIO_ID_NET) {
+	} else if (attack->device.id == VIRTIO_ID_NET && !attack->receiving) {
 		chain[0] = (struct virtio_buffer){ (uint64_t)arena->empty_ring, NET_HEADER_BYTES,
 						   false };
 	} else if (attack->device.id == VIRTIO_ID_BALLOON && queue->number != REPORT_QUEUE) {

@@ -4,7 +4,7 @@
  *
  * Whatever a device is led to write or discard lies in the work area: in the arena at its start,
  * or in the victim pages after that. No request that a device should accept changes a disk or
- * holds a whole network frame.
+ * sends a network frame.
  */
 #pragma once
 
@@ -15,13 +15,18 @@
 
 #define ARENA_PAGES (BLOCK_BYTES / PAGE_BYTES)
 #define ATTACK_MAX_QUEUES 4
-#define ATTACK_MAX_BUFFERS 3
+#define NET_HEADER_BYTES 12
 
 enum {
 	INFLATE_QUEUE,
 	DEFLATE_QUEUE,
 	STATS_QUEUE,
 	REPORT_QUEUE
+};
+
+enum {
+	NET_RECEIVE_QUEUE,
+	NET_TRANSMIT_QUEUE
 };
 
 enum outcome {
@@ -48,6 +53,7 @@ struct arena {
 struct attack {
 	struct virtio_device device;
 	unsigned nr_queues;
+	bool receiving; /* attack a network card's receive queue, not its transmit queue */
 	struct arena *arena;
 	uint64_t round; /* attacks take their variants in turn, so that a short run has them all */
 	uint64_t random_state;
@@ -65,7 +71,7 @@ uint64_t attack_ram_end(bool below_hole);
 /* Resets the device and starts it properly. */
 bool attack_start(struct attack *attack);
 
-/* One of the queues whose requests the device returns without waiting for anything. */
+/* A queue whose requests the device answers at once. A receive queue needs waiting frames. */
 struct virtqueue *attack_pick_queue(struct attack *attack);
 
 /* Describes a valid request from descriptor 0, without offering it. Returns the chain's length. */
@@ -94,3 +100,6 @@ enum outcome attack_registers(struct attack *attack);
 
 /* attack_disk.c */
 enum outcome attack_disk(struct attack *attack);
+
+/* attack_net.c */
+enum outcome attack_frames(struct attack *attack);

@@ -18,6 +18,7 @@ static const struct kind {
 	{ "pages", VIRTIO_ID_BALLOON, attack_pages },  { "stats", VIRTIO_ID_BALLOON, attack_stats },
 	{ "reset", ANY_DEVICE, attack_reset },         { "flood", ANY_DEVICE, attack_flood },
 	{ "registers", ANY_DEVICE, attack_registers }, { "disk", VIRTIO_ID_BLOCK, attack_disk },
+	{ "frames", VIRTIO_ID_NET, attack_frames },
 };
 
 static const char *const outcome_names[NR_OUTCOMES] = {
@@ -29,6 +30,7 @@ static const char *const outcome_names[NR_OUTCOMES] = {
 
 struct campaign {
 	uint64_t count, seed;
+	bool receiving;
 	uint64_t nr_attacks, outcomes[NR_OUTCOMES];
 };
 
@@ -36,10 +38,13 @@ struct campaign {
 static bool run_kind(struct campaign *campaign, const struct kind *kind)
 {
 	struct attack attack = { .arena = physical_to_pointer(work_physical_address(0)),
+				 .receiving = campaign->receiving,
 				 .random_state = campaign->seed };
 
 	for (unsigned cursor = 0; virtio_next(&attack.device, &cursor);) {
 		if (kind->device_id != ANY_DEVICE && kind->device_id != attack.device.id)
+			continue;
+		if (attack.receiving && attack.device.id != VIRTIO_ID_NET)
 			continue;
 		for (attack.round = 0; attack.round < campaign->count && attack_start(&attack);
 		     attack.round++) {
@@ -76,11 +81,17 @@ const char *command_hostile(const struct arguments *arguments)
 {
 	struct campaign campaign = { .count = DEFAULT_COUNT, .seed = 1 };
 	char **words = arguments->words;
+	unsigned nr_words = arguments->nr_words;
 
-	if (arguments->nr_words < 1 || arguments->nr_words > 3)
+	if (nr_words && strcmp(words[0], "receive") == 0) {
+		campaign.receiving = true;
+		words++;
+		nr_words--;
+	}
+	if (nr_words < 1 || nr_words > 3)
 		return "wrong number of arguments";
-	if ((arguments->nr_words > 1 && !parse_number(words[1], &campaign.count)) ||
-	    (arguments->nr_words > 2 && !parse_number(words[2], &campaign.seed)))
+	if ((nr_words > 1 && !parse_number(words[1], &campaign.count)) ||
+	    (nr_words > 2 && !parse_number(words[2], &campaign.seed)))
 		return "bad number";
 	if (work_nr_pages() < 4 * ARENA_PAGES)
 		return "too little memory";

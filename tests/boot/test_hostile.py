@@ -1,34 +1,86 @@
 """A guest that attacks its devices, beside one that minds its own business."""
 
 import re
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
 
-from driver import MIB, wait_for
+from driver import MIB, PATIENCE_S, wait_for
 from support import OVERHEAD
+
+# The counts of the exerciser's answer that each attack must end in.
+OUTCOMES = {
+    "loop": ["needs_reset"],
+    "range": ["needs_reset"],
+    "pages": ["tolerated"],
+    "stats": ["tolerated"],
+    "reset": ["tolerated", "needs_reset"],
+    "flood": ["tolerated"],
+    "registers": ["tolerated", "needs_reset"],
+    "disk": ["needs_reset", "errors"],
+    "frames": ["tolerated"],
+    "receive loop": ["needs_reset"],
+    "receive range": ["needs_reset"],
+    "receive frames": ["errors"],
+    "receive reset": ["tolerated", "needs_reset"],
+    "receive flood": ["tolerated"],
+}
+
+# More than all the attacks on the receive queue can take.
+NR_FRAMES = 8000
+# Broadcasts, of the EtherType that is set aside for experiments.
+SEND_FRAMES = f"""
+import socket
+with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as wire:
+    wire.bind(("tap0", 0))
+    for _ in range({NR_FRAMES}):
+        wire.send(bytes.fromhex("ffffffffffff 020000000001 88b5").ljust(60))
+"""
+
+
+def in_network_of(pool, *command):
+    subprocess.run(["nsenter", f"--target={pool.process.pid}", "--user", "--net",
+                    "--preserve-credentials", *command], check=True, timeout=PATIENCE_S)
+
+
+def tap_counts(pool):
+    """The frames that the guest has sent, whether good, bad or dropped, and that it has taken."""
+    row = re.search(r"tap0:(.*)", Path(f"/proc/{pool.process.pid}/net/dev").read_text())[1]
+    columns = [int(column) for column in row.split()]
+    return {"sent": sum(columns[1:4]), "taken": columns[9]}
 
 
 def test_a_bystander_keeps_its_data_and_its_progress(serve, tmp):
     (tmp / "disk").write_bytes(bytes(4 * MIB))
-    pool = serve("--pool", "256M")
+    pool = serve("--pool", "256M", wrapper=["unshare", "--map-root-user", "--net"])
     bystander = pool.start("--memory", "96M")
     bystander.do("balloon on", "fill 16M 64M 1")
     bystander.start_churn("0 16M")
-    hostile = pool.start("--memory", "128M", "--disk", f"{tmp}/disk,direct")
+    in_network_of(pool, "ip", "tuntap", "add", "tap0", "mode", "tap")
+    hostile = pool.start("--memory", "128M", "--disk", f"{tmp}/disk,direct", "--net", "tap=tap0")
+    # Brought up after the guest has opened it, the tap queues frames at once.
+    in_network_of(pool, "ip", "link", "set", "tap0", "txqueuelen", str(2 * NR_FRAMES), "up")
+    in_network_of(pool, sys.executable, "-c", SEND_FRAMES)
 
     def generation():
         return pool.monitor(f"xp {bystander.name} {bystander.base} 8")
 
-    for kind in ("loop", "range", "pages", "stats", "reset", "flood", "registers", "disk"):
-        before = generation()
-        answer = hostile.do(f"hostile {kind}")
-        assert answer["attacks"] > 0 and answer["unanswered"] == 0
-        if kind in ("loop", "range", "disk"):
-            assert answer["needs_reset"] + answer["errors"] == answer["attacks"]
+    for attack, outcomes in OUTCOMES.items():
+        before, taken = generation(), tap_counts(pool)["taken"]
+        answer = hostile.do(f"hostile {attack}")
+        assert sum(answer[outcome] for outcome in outcomes) == answer["attacks"] > 0, attack
+        assert tap_counts(pool)["sent"] == 0, attack
+        if attack == "receive flood":
+            assert tap_counts(pool)["taken"] >= taken + answer["attacks"]
         assert pool.monitor("check") == "ok\n"
         wait_for(lambda: generation() != before, "the bystander has gone on")
 
     assert bystander.stop_churn()["lost"] == 0
     bystander.do("verify 16M 64M 1")
-    assert 0 < len(pool.log().splitlines()) <= 9
+    complaints = Counter(line.partition(" needs a reset")[0].split()[-1]
+                         for line in pool.log().splitlines())
+    assert complaints == {f"virtio-{name}": 3 for name in ("balloon", "rng", "blk", "net")}
     assert pool.peak_rss() <= 256 * MIB + OVERHEAD
     hostile.do("balloon on", "fill 0 8M 2", "inflate 0 4M", "verify 0 8M 2")
 
