@@ -2,8 +2,8 @@
 
 #include "tests/unit/alloc/fixture.h"
 
-#define BATCH 15 /* of a zone this large: */
 #define ZONE_FRAMES 65536
+#define BATCH 15 /* of a zone that large */
 
 /* A thread that allocates and frees one frame, and then stays until it is dismissed. */
 struct visitor {

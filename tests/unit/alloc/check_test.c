@@ -51,18 +51,18 @@ TEST(full_zones_are_remembered_and_scanned_again_before_giving_up)
 	struct node *home = &fixture->buddy->nodes[0];
 
 	fill(fixture, 0, BUDDY_ZONE_NORMAL, 0);
-	assert_int_equal(frame(fixture, ALLOC(fixture, .order = 0)).node, 1);
+	assert_int_equal(NODE_FOR(.order = 0), 1);
 	assert_int_equal(home->full[0], 1);
 	/* As a race with a free could leave them. */
 	home->full[0] = 3;
-	assert_int_equal(frame(fixture, ALLOC(fixture, .order = 0)).node, 2);
+	assert_int_equal(NODE_FOR(.order = 0), 2);
 	unfill(fixture, 1000);
 	buddy_drain(fixture->buddy);
 	home->full[0] = 3;
 	/* A plain request would take the shortcut, which consults no marks. */
-	assert_int_equal(frame(fixture, ALLOC(fixture, .flags = BUDDY_COLD)).node, 2);
+	assert_int_equal(NODE_FOR(.flags = BUDDY_COLD), 2);
 	home->full[0] = 7;
-	assert_int_equal(frame(fixture, ALLOC(fixture, .flags = BUDDY_COLD)).node, 0);
+	assert_int_equal(NODE_FOR(.flags = BUDDY_COLD), 0);
 	assert_string_equal(fixture->calls, "");
 	fixture_finish(fixture);
 }

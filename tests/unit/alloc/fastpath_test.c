@@ -1,7 +1,5 @@
 #include "tests/unit/alloc/fixture.h"
 
-#define NODE_FOR(...) frame(fixture, ALLOC(fixture, __VA_ARGS__)).node
-
 static uint64_t reclaim_some(struct fixture *fixture)
 {
 	return unfill(fixture, 100);
@@ -83,7 +81,7 @@ static unsigned count_in_dma32(struct fixture *fixture, unsigned nr_requests)
 	unsigned count = 0;
 
 	while (nr_requests--)
-		count += frame(fixture, ALLOC(fixture, .order = 0)).zone == BUDDY_ZONE_DMA32;
+		count += ZONE_FOR(.order = 0) == BUDDY_ZONE_DMA32;
 	return count;
 }
 
@@ -134,15 +132,10 @@ TEST(another_local_zone_comes_before_mixing_and_mixing_before_another_node)
 
 	for (buddy_pfn_t pfn = 4096; pfn < 8192; pfn += PAGEBLOCK)
 		take(fixture, pfn, 0, BUDDY_MOVABLE);
-	assert_int_equal(frame(fixture, ALLOC(fixture, .order = 0)).zone, BUDDY_ZONE_DMA32);
+	assert_int_equal(ZONE_FOR(.order = 0), BUDDY_ZONE_DMA32);
 	fill(fixture, 0, BUDDY_ZONE_DMA32, 0);
 	assert_in_range(ALLOC(fixture, .order = 0), 4096, 8191);
 	fixture_finish(fixture);
-}
-
-static uint64_t reclaim_one(struct fixture *fixture)
-{
-	return unfill(fixture, 1);
 }
 
 TEST(zone_reclaim_comes_before_a_lower_zone_of_the_same_node)
@@ -152,8 +145,7 @@ TEST(zone_reclaim_comes_before_a_lower_zone_of_the_same_node)
 	fixture->reclaim = reclaim_one;
 	set(fixture, "zone_reclaim_mode", "1");
 	fill(fixture, 0, BUDDY_ZONE_NORMAL, normal_info(fixture).low);
-	assert_int_equal(frame(fixture, ALLOC(fixture, .flags = BUDDY_KERNEL)).zone,
-			 BUDDY_ZONE_NORMAL);
+	assert_int_equal(ZONE_FOR(.flags = BUDDY_KERNEL), BUDDY_ZONE_NORMAL);
 	fixture_finish(fixture);
 }
 

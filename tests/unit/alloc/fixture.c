@@ -187,6 +187,11 @@ uint64_t unfill(struct fixture *fixture, uint64_t nr_frames)
 	return freed;
 }
 
+uint64_t reclaim_one(struct fixture *fixture)
+{
+	return unfill(fixture, 1);
+}
+
 void set(struct fixture *fixture, const char *name, const char *value)
 {
 	assert_int_equal(buddy_tunable_set(fixture->buddy, name, value), 0);

@@ -63,15 +63,20 @@ struct fixture *fixture_nodes(unsigned nr_nodes, uint64_t frames_each);
 void fixture_finish(struct fixture *fixture);
 #define FIXTURE(...) fixture_create(&(struct layout){ __VA_ARGS__ })
 
-/* The first frame, or FAILED for -ENOMEM. */
+/* The first frame, or FAILED for -ENOMEM or an injected failure. */
 buddy_pfn_t alloc_request(struct fixture *fixture, const struct buddy_request *request);
 #define ALLOC(fixture, ...) alloc_request(fixture, &(struct buddy_request){ __VA_ARGS__ })
+/* Allocates from the variable named fixture, and says where the block is. */
+#define NODE_FOR(...) frame(fixture, ALLOC(fixture, __VA_ARGS__)).node
+#define ZONE_FOR(...) frame(fixture, ALLOC(fixture, __VA_ARGS__)).zone
 void take(struct fixture *fixture, buddy_pfn_t pfn, unsigned order, unsigned flags);
 void release(struct fixture *fixture, buddy_pfn_t pfn, unsigned order);
 /* Takes single frames from the bottom of a zone until nr_left are free. */
 void fill(struct fixture *fixture, unsigned node, enum buddy_zone zone, uint64_t nr_left);
 /* Frees the last frames that fill() took, and returns how many. */
 uint64_t unfill(struct fixture *fixture, uint64_t nr_frames);
+/* For fixture->reclaim: unfills one frame. */
+uint64_t reclaim_one(struct fixture *fixture);
 void set(struct fixture *fixture, const char *name, const char *value);
 
 struct buddy_frame_info frame(struct fixture *fixture, buddy_pfn_t pfn);

@@ -75,11 +75,11 @@ TEST(a_node_goes_offline_only_when_isolated_and_empty_and_comes_back)
 	assert_int_equal(frame(fixture, 5000).state, BUDDY_FRAME_OFFLINE);
 	assert_int_equal(zone_info(fixture, 1, BUDDY_ZONE_NORMAL).managed, 0);
 	assert_true(normal_info(fixture).min > min);
-	assert_int_equal(frame(fixture, ALLOC(fixture, .node = 1)).node, 0);
+	assert_int_equal(NODE_FOR(.node = 1), 0);
 
 	buddy_online_node(fixture->buddy, 1);
 	after = zone_info(fixture, 1, BUDDY_ZONE_NORMAL);
 	assert_memory_equal(&before, &after, sizeof(before));
-	assert_int_equal(frame(fixture, ALLOC(fixture, .node = 1)).node, 1);
+	assert_int_equal(NODE_FOR(.node = 1), 1);
 	fixture_finish(fixture);
 }

@@ -133,7 +133,7 @@ TEST(a_node_without_memory_is_in_the_order_and_falls_back)
 
 	assert_fallbacks(fixture, 0, "012");
 	assert_fallbacks(fixture, 1, "120");
-	assert_int_equal(frame(fixture, ALLOC(fixture, .node = 1)).node, 2);
+	assert_int_equal(NODE_FOR(.node = 1), 2);
 	assert_int_equal(
 		ALLOC(fixture, .node = 1, .flags = BUDDY_THISNODE | BUDDY_WAIT | BUDDY_NOFAIL),
 		FAILED);

@@ -1,8 +1,5 @@
 #include "tests/unit/alloc/fixture.h"
 
-#define ZONE_FOR(...) frame(fixture, ALLOC(fixture, __VA_ARGS__)).zone
-#define NODE_FOR(...) frame(fixture, ALLOC(fixture, __VA_ARGS__)).node
-
 TEST(flags_choose_the_highest_zone)
 {
 	struct fixture *fixture =

@@ -45,11 +45,6 @@ TEST(flags_and_order_decide_how_hard_a_request_tries)
 	fixture_finish(fixture);
 }
 
-static uint64_t reclaim_one(struct fixture *fixture)
-{
-	return unfill(fixture, 1);
-}
-
 TEST(what_direct_reclaim_frees_is_drained_and_used)
 {
 	struct fixture *fixture = exhausted();

@@ -18,9 +18,7 @@ struct arena {
 	struct buddy *buddy;
 	/* Blocks pass between threads through these: 0, or 1 + 16 x frame + order. */
 	atomic_uint_fast64_t slots[NR_SLOTS];
-	/*
-	 * Not atomic: if two threads held a frame, or a handover lacked ordering, this would race.
-	 */
+	/* Not atomic, so that a frame held twice, or an unordered handover, shows as a race. */
 	bool held[NR_FRAMES];
 	atomic_bool stop;
 	atomic_uint_fast64_t next_seed;
