@@ -132,10 +132,12 @@ static bool apply_policy(struct attempt *attempt, buddy_nodes_t cpuset)
 		attempt->home = __builtin_ctzll(nodes);
 		return true;
 	case BUDDY_POLICY_BIND:
-		if (in_cpuset)
-			attempt->slow_nodes = nodes;
-		if (request->flags & BUDDY_THISNODE && !(nodes & node_bit(request->node)))
-			attempt->home = __builtin_ctzll(nodes);
+		/* The cpuset replaces a policy that has no node inside it. */
+		if (!in_cpuset)
+			return true;
+		attempt->slow_nodes = nodes;
+		if (request->flags & BUDDY_THISNODE && !(in_cpuset & node_bit(request->node)))
+			attempt->home = __builtin_ctzll(in_cpuset);
 		return true;
 	case BUDDY_POLICY_INTERLEAVE:
 		attempt->home = buddy_nth_node(in_cpuset ? in_cpuset : cpuset, request->index);

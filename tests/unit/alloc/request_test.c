@@ -137,6 +137,27 @@ TEST(a_cpuset_outranks_the_policy)
 	fixture_finish(fixture);
 }
 
+TEST(thisnode_keeps_a_bound_request_inside_its_cpuset)
+{
+	struct fixture *fixture = fixture_nodes(4, 4096);
+	struct buddy_request bound = {
+		.flags = BUDDY_THISNODE,
+		.node = 3,
+		.policy = BUDDY_POLICY_BIND,
+		.nodes = NODE(0) | NODE(1),
+		.cpuset = NODE(1) | NODE(3),
+	};
+
+	assert_int_equal(frame(fixture, alloc_request(fixture, &bound)).node, 1);
+	bound.node = 0;
+	assert_int_equal(frame(fixture, alloc_request(fixture, &bound)).node, 1);
+	/* With none of its nodes in the cpuset, the policy no longer counts. */
+	bound.node = 3;
+	bound.nodes = NODE(0);
+	assert_int_equal(frame(fixture, alloc_request(fixture, &bound)).node, 3);
+	fixture_finish(fixture);
+}
+
 TEST(only_hardwall_keeps_the_cpuset_in_the_slow_path)
 {
 	struct fixture *fixture = fixture_nodes(2, 4096);
