@@ -116,6 +116,7 @@ struct node {
 	struct zone **zonelist;               /* every zone of the instance */
 	uint64_t full[MAX_ZONES / 64];        /* by position in the zonelist; atomic */
 	uint64_t fair_time;
+	unsigned nr_fallbacks;
 	uint8_t fallbacks[BUDDY_MAX_NODES]; /* every node, from this one on in the order tried */
 	uint8_t distance[BUDDY_MAX_NODES];
 };

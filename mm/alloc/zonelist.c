@@ -43,15 +43,15 @@ static unsigned best_candidate(const struct node *node, unsigned self, buddy_nod
 static void order_fallbacks(struct node *node, unsigned self, buddy_nodes_t all, unsigned *load)
 {
 	buddy_nodes_t candidates = all & ~node_bit(self);
-	unsigned previous = self, count = 0;
+	unsigned previous = self;
 
-	node->fallbacks[count++] = self;
+	node->fallbacks[node->nr_fallbacks++] = self;
 	while (candidates) {
 		unsigned next = best_candidate(node, self, candidates, load);
 
 		if (node->distance[next] != node->distance[previous])
 			load[next]++;
-		node->fallbacks[count++] = next;
+		node->fallbacks[node->nr_fallbacks++] = next;
 		candidates &= ~node_bit(next);
 		previous = next;
 	}
@@ -63,7 +63,7 @@ static void list_zones(struct buddy *buddy, unsigned self)
 	unsigned position = 0;
 
 	node->zonelist = buddy->zonelists + (size_t)self * buddy->nr_zones;
-	for (unsigned i = 0; i < buddy->nr_nodes; i++) {
+	for (unsigned i = 0; i < node->nr_fallbacks; i++) {
 		for (unsigned kind = BUDDY_NR_ZONES; kind--;) {
 			struct zone *zone = buddy->nodes[node->fallbacks[i]].zones[kind];
 
@@ -128,7 +128,7 @@ unsigned buddy_fallback_order(const struct buddy *buddy, unsigned node,
 {
 	if (node >= buddy->nr_nodes)
 		return 0;
-	for (unsigned i = 0; i < buddy->nr_nodes; i++)
+	for (unsigned i = 0; i < buddy->nodes[node].nr_fallbacks; i++)
 		order[i] = buddy->nodes[node].fallbacks[i];
-	return buddy->nr_nodes;
+	return buddy->nodes[node].nr_fallbacks;
 }
