@@ -4,7 +4,7 @@
 
 #include "vmm/cli/cli.h"
 #include "vmm/cli/remote.h"
-#include "vmm/monitor/picture.h"
+#include "vmm/monitor/map.h"
 
 #define REFRESH_MS 1000
 #define LABEL_COLUMNS 12
@@ -152,7 +152,7 @@ static void draw_map(int *row, json_t *map)
 	draw_heading(row, heading);
 	for_each_item(zone, json_object_get(map, "zones")) {
 		for_each_item(cell, json_object_get(zone, "cells")) {
-			uint64_t owner = json_integer_value(json_array_get(cell, 0));
+			uint64_t owner = cell_owner(cell);
 
 			if (!(index_cell % columns) && !begin_row(row))
 				return;
@@ -161,8 +161,7 @@ static void draw_map(int *row, json_t *map)
 				    get_text(zone, "zone"));
 			else if (!(index_cell % columns))
 				put(A_NORMAL, "%*s", LABEL_COLUMNS, "");
-			put(owner_style(owner), "%c",
-			    map_symbol(owner, json_integer_value(json_array_get(cell, 1))));
+			put(owner_style(owner), "%c", map_symbol(owner, cell_used_percent(cell)));
 		}
 	}
 }

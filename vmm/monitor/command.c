@@ -4,22 +4,10 @@
 
 #include "vmm/monitor/monitor.h"
 
-const struct command *command_next(const struct command *previous)
-{
-	static const struct command *const sections[] = { report_commands,  inspect_commands,
-							  picture_commands, guest_commands,
-							  pool_commands,    session_commands };
-
-	if (!previous)
-		return sections[0];
-	if (previous[1].qmp)
-		return previous + 1;
-	for (size_t i = 0; i + 1 < ARRAY_SIZE(sections); i++)
-		for (const struct command *command = sections[i]; command->qmp; command++)
-			if (command == previous)
-				return sections[i + 1];
-	return NULL;
-}
+const struct command *const command_sections[] = {
+	report_commands, inspect_commands, metrics_commands, map_commands,
+	guest_commands,  pool_commands,    session_commands, NULL,
+};
 
 json_t *json_text(const char *text)
 {

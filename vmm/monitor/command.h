@@ -22,23 +22,19 @@ enum param_type {
 };
 
 struct param {
-	const char *name, *label;
+	const char *name;  /* in JSON */
+	const char *label; /* in help */
 	enum param_type type;
 	bool optional;
 	bool keyword; /* typed as name=value, anywhere on the line */
-	uint64_t max;
-	const char *choices; /* like "on|off": for a word the only values, otherwise further ones */
+	uint64_t max; /* 0 for no limit */
+	/* Like "on|off". A PARAM_WORD must be one of them; a number or a size may be. */
+	const char *choices;
 };
 
-#define GUEST_PARAM                                                                                \
-	{                                                                                          \
-		.name = "name", .label = "NAME", .type = PARAM_GUEST                               \
-	}
-#define NODE_PARAM(key, text, ...)                                                                 \
-	{                                                                                          \
-		.name = (key), .label = (text), .type = PARAM_NUMBER, .max = BUDDY_MAX_NODES - 1,  \
-		__VA_ARGS__                                                                        \
-	}
+/* Contents of a struct param. */
+#define GUEST_PARAM "name", "NAME", .type = PARAM_GUEST
+#define NODE_PARAM(name, label) name, label, PARAM_NUMBER, .max = BUDDY_MAX_NODES - 1
 
 /* What a client has asked for so far. */
 struct session {
@@ -71,18 +67,19 @@ struct command {
 	int (*run)(struct call *call);
 	void (*print)(FILE *out, json_t *result); /* NULL if it says nothing */
 	bool uses_cache; /* it runs on the monitor's own thread, whose cache of frames lasts */
-	json_t *(*report)(struct buddy *buddy); /* for a run() that serves several */
+	json_t *(*report)(struct buddy *buddy); /* what a Linux-style report gathers */
 };
 
 /* Sections of the table, each ending with an entry that has no QMP name. */
-extern const struct command report_commands[], inspect_commands[], picture_commands[],
-	guest_commands[], pool_commands[], session_commands[];
+extern const struct command report_commands[], inspect_commands[], metrics_commands[],
+	map_commands[], guest_commands[], pool_commands[], session_commands[];
+/* In the order of `help`, and ending with NULL. */
+extern const struct command *const command_sections[];
 
-/* Starts at NULL, and ends there. */
-const struct command *command_next(const struct command *previous);
-
+/* Two loops in one, so `break` does not leave it. */
 #define for_each_command(each)                                                                     \
-	for (const struct command *(each) = NULL; ((each) = command_next(each));)
+	for (const struct command *const *section_ = command_sections; *section_; section_++)      \
+		for (const struct command *(each) = *section_; (each)->qmp; (each)++)
 #define for_each_param(each, command)                                                              \
 	for (const struct param *(each) = (command)->params;                                       \
 	     (each) < (command)->params + MAX_PARAMS && (each)->name; (each)++)
@@ -128,10 +125,11 @@ static inline void set_pages(json_t *object, const char *key, uint64_t nr_pages)
 	set_number(object, key, nr_pages * PAGE_BYTES);
 }
 
-/* Text that may have been cut short, or never was UTF-8. */
+/* Like json_string(), but never NULL: in text that is not UTF-8, all but ASCII becomes '?'. */
 json_t *json_text(const char *text);
 
 #define GET_SIZE(object, key) SIZE_TEXT(get_number(object, key))
+/* Declares item, and its position as index_<item>. A NULL array is empty. */
 #define for_each_item(item, array)                                                                 \
 	for (size_t index_##item = 0, more_ = 1; more_; more_ = 0)                                 \
 		for (json_t * (item); ((item) = json_array_get(array, index_##item));              \
@@ -142,5 +140,9 @@ json_t *gather_guests(struct vmm *vmm);
 json_t *gather_meminfo(struct pool *pool);
 json_t *gather_vmstat(struct pool *pool);
 json_t *gather_version(void);
+
+/* For commands that move frames: sets the result if ret is 0, and returns ret. */
+int report_moved(struct call *call, int ret, uint64_t nr_moved);
+void print_moved(FILE *out, json_t *result);
 
 #endif

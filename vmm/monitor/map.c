@@ -1,18 +1,12 @@
-#include "vmm/monitor/picture.h"
-
-enum {
-	MAP_HELD = MAP_FREE + 1,
-	MAP_BOUNCE,
-	MAP_UNUSABLE
-};
+#include "vmm/monitor/map.h"
 
 struct survey {
 	struct pool *pool;
 	uint64_t cell_frames;
 	uint16_t owner_of_guest[POOL_MAX_GUESTS];
 	unsigned nr_owners;
-	uint64_t in_cell[MAP_FIRST_GUEST + POOL_MAX_GUESTS],
-		in_all[MAP_FIRST_GUEST + POOL_MAX_GUESTS];
+	/* Frames by owner: in the cell at hand, and in all cells so far. */
+	uint64_t in_cell[MAP_MAX_OWNERS], in_all[MAP_MAX_OWNERS];
 };
 
 static unsigned owner_of(const struct survey *survey, const struct buddy_frame_info *info)
@@ -106,8 +100,8 @@ static json_t *gather_map(struct pool *pool, uint64_t max_cells)
 {
 	json_t *owners = json_pack("[{s:s}, {s:s}, {s:s}, {s:s}]", "name", "free", "name", "held",
 				   "name", "bounce", "name", "unusable");
-	json_t *zones = gather_zones(pool),
-	       *map = json_pack("{s:o, s:o}", "owners", owners, "zones", zones);
+	json_t *zones = gather_zones(pool);
+	json_t *map = json_pack("{s:o, s:o}", "owners", owners, "zones", zones);
 	struct survey *survey = zalloc(sizeof(*survey));
 
 	survey->pool = pool;
@@ -135,27 +129,16 @@ static int run_map(struct call *call)
 	return 0;
 }
 
-static int run_metrics(struct call *call)
-{
-	call->result = gather_metrics(call->vmm);
-	return 0;
-}
-
-static void print_text(FILE *out, json_t *text)
-{
-	fputs(json_is_string(text) ? json_string_value(text) : "", out);
-}
-
-const struct command picture_commands[] = {
-	{ "info metrics", "query-metrics", "the pool and its guests, for Prometheus",
-	  .run = run_metrics, .print = print_text },
-	{ "map",
-	  "query-map",
-	  "a picture of the pool by owner",
-	  { { "format", "svg", PARAM_WORD, .optional = true, .choices = "svg" },
-	    { "cells", "N", PARAM_NUMBER, .optional = true, .keyword = true,
-	      .max = MAP_MAX_CELLS } },
-	  .run = run_map,
-	  .print = map_print },
+const struct command map_commands[] = {
+	{
+		.words = "map",
+		.qmp = "query-map",
+		.help = "a picture of the pool by owner",
+		.params = { { "format", "svg", PARAM_WORD, .optional = true, .choices = "svg" },
+			    { "cells", "N", PARAM_NUMBER, .optional = true, .keyword = true,
+			      .max = MAP_MAX_CELLS } },
+		.run = run_map,
+		.print = map_print,
+	},
 	{ 0 },
 };

@@ -1,5 +1,5 @@
 /* Drawing a map, as text and as SVG. */
-#include "vmm/monitor/picture.h"
+#include "vmm/monitor/map.h"
 
 #define COLUMNS 64
 #define LETTERS 26
@@ -19,11 +19,6 @@ char map_symbol(uint64_t owner, uint64_t used_percent)
 	return (char)((used_percent == 100 ? 'A' : 'a') + (owner - MAP_FIRST_GUEST) % LETTERS);
 }
 
-static uint64_t cell_field(const json_t *cell, size_t index)
-{
-	return json_integer_value(json_array_get(cell, index));
-}
-
 static bool is_in_legend(const json_t *owner, size_t index)
 {
 	return index == MAP_FREE || index >= MAP_FIRST_GUEST || get_number(owner, "size");
@@ -36,7 +31,7 @@ static void print_as_text(FILE *out, json_t *map)
 			get_text(zone, "zone"), GET_SIZE(zone, "free"), GET_SIZE(zone, "managed"));
 		for_each_item(cell, json_object_get(zone, "cells"))
 			fprintf(out, "%s%c", index_cell % COLUMNS ? "" : "\n  ",
-				map_symbol(cell_field(cell, 0), cell_field(cell, 1)));
+				map_symbol(cell_owner(cell), cell_used_percent(cell)));
 		fputc('\n', out);
 	}
 	fprintf(out, "Each cell is %s; lower case is partly free.\n", GET_SIZE(map, "cell_size"));
@@ -95,13 +90,13 @@ static size_t draw_map(FILE *out, json_t *map)
 		draw_text(out, MARGIN, y + LINE - 3, GET_SIZE(zone, "free"), "free");
 		for_each_item(cell, cells)
 			draw_cell(out, LABEL_WIDTH + index_cell % COLUMNS * CELL,
-				  y + index_cell / COLUMNS * CELL, cell_field(cell, 0),
-				  cell_field(cell, 1));
+				  y + index_cell / COLUMNS * CELL, cell_owner(cell),
+				  cell_used_percent(cell));
 		y += MAX(div_up(json_array_size(cells), COLUMNS) * CELL, CELL + LINE) + ZONE_GAP;
 	}
 	for_each_item(owner, json_object_get(map, "owners")) {
-		size_t x = MARGIN + shown % LEGEND_COLUMNS * LEGEND_WIDTH,
-		       row = y + shown / LEGEND_COLUMNS * LINE;
+		size_t x = MARGIN + shown % LEGEND_COLUMNS * LEGEND_WIDTH;
+		size_t row = y + shown / LEGEND_COLUMNS * LINE;
 
 		if (!is_in_legend(owner, index_owner))
 			continue;
@@ -124,8 +119,7 @@ static void print_as_svg(FILE *out, json_t *map)
 	fclose(drawing);
 	fprintf(out,
 		"<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"%d\" height=\"%zu\" "
-		"font-size=\"12\" "
-		"font-family=\"sans-serif\" fill=\"#1f2933\">\n"
+		"font-size=\"12\" font-family=\"sans-serif\" fill=\"#1f2933\">\n"
 		"<title>The pool's frames by owner</title>\n"
 		"<rect width=\"100%%\" height=\"100%%\" fill=\"#fff\"/>\n%s</svg>\n",
 		LABEL_WIDTH + COLUMNS * CELL + MARGIN, height, body);

@@ -1,5 +1,5 @@
 /* Prometheus's text format. The only label that a user chose is a name, which needs no escaping. */
-#include "vmm/monitor/picture.h"
+#include "vmm/monitor/map.h"
 
 struct gauge {
 	const char *name, *key, *help;
@@ -90,19 +90,34 @@ static void print_events(FILE *out, struct pool *pool)
 	json_decref(vmstat);
 }
 
-json_t *gather_metrics(struct vmm *vmm)
+static int run_metrics(struct call *call)
 {
 	char *text;
 	size_t size;
 	FILE *out = must(open_memstream(&text, &size));
 
-	print_totals(out, vmm->pool);
-	print_zones(out, vmm->pool);
-	print_guests(out, vmm);
-	print_events(out, vmm->pool);
+	print_totals(out, call->pool);
+	print_zones(out, call->pool);
+	print_guests(out, call->vmm);
+	print_events(out, call->pool);
 	fclose(out);
-	json_t *result = json_string(text);
-
+	call->result = json_string(text);
 	free(text);
-	return result;
+	return 0;
 }
+
+static void print_text(FILE *out, json_t *text)
+{
+	fputs(json_is_string(text) ? json_string_value(text) : "", out);
+}
+
+const struct command metrics_commands[] = {
+	{
+		.words = "info metrics",
+		.qmp = "query-metrics",
+		.help = "the pool and its guests, for Prometheus",
+		.run = run_metrics,
+		.print = print_text,
+	},
+	{ 0 },
+};

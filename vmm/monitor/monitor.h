@@ -65,7 +65,4 @@ json_t *event_create(const char *name, json_t *data);
 void client_main(void *argument);
 void client_send_event(struct client *client, const json_t *event);
 
-int report_moved(struct call *call, int ret, uint64_t nr_moved);
-void print_moved(FILE *out, json_t *result);
-
 #endif

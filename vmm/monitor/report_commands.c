@@ -58,22 +58,31 @@ static int run_vmstat(struct call *call)
 }
 
 #define REPORT(name, text)                                                                         \
-	{                                                                                          \
-		"info " #name, "query-" #name, text,                                               \
-			.run = run_report, .print = report_print_##name, .report = report_##name   \
-	}
+	.words = "info " #name, .qmp = "query-" #name, .help = (text), .run = run_report,          \
+	.print = report_print_##name, .report = report_##name
 
 const struct command report_commands[] = {
-	REPORT(buddyinfo, "free blocks of each order, by zone"),
-	REPORT(pagetypeinfo, "free blocks and pageblocks of each migrate type"),
-	REPORT(zoneinfo, "each zone's watermarks, protection and caches"),
-	{ "info vmstat", "query-vmstat", "counters of events", .run = run_vmstat,
-	  .print = report_print_vmstat },
-	{ "info meminfo", "query-meminfo", "the pool's totals", .run = run_meminfo,
-	  .print = report_print_meminfo },
-	REPORT(numastat, "how often each node got the requests that were meant for it"),
-	REPORT(extfrag, "whether a request would fail for lack of memory (0) or fragmentation (1)"),
-	REPORT(zonelists, "the order in which each node tries nodes and zones"),
-	REPORT(mem, "the summary that a failed allocation prints"),
+	{ REPORT(buddyinfo, "free blocks of each order, by zone") },
+	{ REPORT(pagetypeinfo, "free blocks and pageblocks of each migrate type") },
+	{ REPORT(zoneinfo, "each zone's watermarks, protection and caches") },
+	{
+		.words = "info vmstat",
+		.qmp = "query-vmstat",
+		.help = "counters of events",
+		.run = run_vmstat,
+		.print = report_print_vmstat,
+	},
+	{
+		.words = "info meminfo",
+		.qmp = "query-meminfo",
+		.help = "the pool's totals",
+		.run = run_meminfo,
+		.print = report_print_meminfo,
+	},
+	{ REPORT(numastat, "how often each node got the requests that were meant for it") },
+	{ REPORT(extfrag,
+		 "whether a request would fail for lack of memory (0) or fragmentation (1)") },
+	{ REPORT(zonelists, "the order in which each node tries nodes and zones") },
+	{ REPORT(mem, "the summary that a failed allocation prints") },
 	{ 0 },
 };

@@ -159,23 +159,45 @@ static int run_quit(struct call *call)
 }
 
 const struct command session_commands[] = {
-	{ "info version", "query-version", "the version of the pool's program", .run = run_version,
-	  .print = print_version },
-	{ "help",
-	  "help",
-	  "list the commands, or explain one",
-	  { { "command", "COMMAND", PARAM_REST, .optional = true } },
-	  .run = run_help,
-	  .print = print_help },
-	{ "quit", "quit", "end every guest, and the pool", .run = run_quit },
-	{ .qmp = "qmp_capabilities",
-	  .params = { { "enable", .type = PARAM_LIST, .optional = true } },
-	  .run = run_capabilities },
-	{ .qmp = "query-commands", .run = run_commands },
-	{ .qmp = "watch-progress", .run = run_watch_progress },
-	{ .qmp = "human-monitor-command",
-	  .params = { { "command-line", .type = PARAM_WORD },
-		      { "cpu-index", .type = PARAM_NUMBER, .optional = true } },
-	  .run = run_human },
+	{
+		.words = "info version",
+		.qmp = "query-version",
+		.help = "the version of the pool's program",
+		.run = run_version,
+		.print = print_version,
+	},
+	{
+		.words = "help",
+		.qmp = "help",
+		.help = "list the commands, or explain one",
+		.params = { { "command", "COMMAND", PARAM_REST, .optional = true } },
+		.run = run_help,
+		.print = print_help,
+	},
+	{
+		.words = "quit",
+		.qmp = "quit",
+		.help = "end every guest, and the pool",
+		.run = run_quit,
+	},
+	{
+		.qmp = "qmp_capabilities",
+		.params = { { "enable", .type = PARAM_LIST, .optional = true } },
+		.run = run_capabilities,
+	},
+	{
+		.qmp = "query-commands",
+		.run = run_commands,
+	},
+	{
+		.qmp = "watch-progress",
+		.run = run_watch_progress,
+	},
+	{
+		.qmp = "human-monitor-command",
+		.params = { { "command-line", .type = PARAM_WORD },
+			    { "cpu-index", .type = PARAM_NUMBER, .optional = true } },
+		.run = run_human,
+	},
 	{ 0 },
 };
