@@ -51,6 +51,7 @@ struct worker {
 	bool stopping;
 };
 
+/* The worker must be all zero. It first runs at once. */
 int worker_start(struct worker *worker, const char *name, uint64_t (*run)(void *), void *context,
 		 struct error *error);
 /* Makes it run after delay_ms at the latest. */

@@ -106,9 +106,10 @@ int command_run(struct call *call)
 		ret = vmm_find(call->vmm,
 			       json_string_value(json_object_get(call->args, first->name)),
 			       &call->vm, &call->error);
-	if (!ret)
-		ret = call->command->uses_cache ? errand_run(&call->session->monitor->errand, call)
-						: call->command->run(call);
+	if (!ret && call->command->uses_cache)
+		ret = holds_thread_run(&call->session->monitor->holds_thread, call);
+	else if (!ret)
+		ret = call->command->run(call);
 	if (call->vm)
 		vm_put(call->vm);
 	return ret;

@@ -66,8 +66,8 @@ struct command {
 	struct param params[MAX_PARAMS];
 	int (*run)(struct call *call);
 	void (*print)(FILE *out, json_t *result); /* NULL if it says nothing */
-	bool uses_cache; /* it runs on the monitor's own thread, whose cache of frames lasts */
-	json_t *(*report)(struct buddy *buddy); /* what a Linux-style report gathers */
+	bool uses_cache;                          /* of frames, so it runs on the holds thread */
+	json_t *(*report)(struct buddy *buddy);   /* what a Linux-style report gathers */
 };
 
 /* Sections of the table, each ending with an entry that has no QMP name. */

@@ -134,7 +134,7 @@ void monitor_finish(struct monitor *monitor)
 			;
 	}
 	pthread_mutex_unlock(&monitor->clients_lock);
-	errand_stop(&monitor->errand);
+	holds_thread_stop(&monitor->holds_thread);
 	listener_close(&monitor->listener);
 	close_fd(monitor->exit_doorbell);
 }

@@ -8,7 +8,7 @@
 #define VMM_MONITOR_MONITOR_H
 
 #include "vmm/monitor/command.h"
-#include "vmm/monitor/errand.h"
+#include "vmm/monitor/holds_thread.h"
 #include "vmm/monitor/socket.h"
 
 #define MAX_CLIENTS 512
@@ -32,7 +32,7 @@ struct client {
 struct monitor {
 	struct vmm *vmm;
 	struct listener listener;
-	struct errand errand;
+	struct holds_thread holds_thread;
 	bool one_guest; /* under `run` */
 	int exit_doorbell;
 	_Atomic enum end_reason last_end;

@@ -2,25 +2,24 @@
  * A lasting thread on which `alloc` and `free` run. The allocator's caches belong to threads and a
  * client's ends with its connection, so without it one command could not see what the last cached.
  */
-#ifndef VMM_MONITOR_ERRAND_H
-#define VMM_MONITOR_ERRAND_H
+#ifndef VMM_MONITOR_HOLDS_THREAD_H
+#define VMM_MONITOR_HOLDS_THREAD_H
+
+#include <semaphore.h>
 
 #include "vmm/monitor/command.h"
 
 /* All zero is ready for use; the thread starts with the first call. */
-struct errand {
-	pthread_mutex_t caller_lock;
-	struct thread thread;
-
-	pthread_mutex_t call_lock;
-	pthread_cond_t changed;
-	struct call *call; /* NULL once it has run */
+struct holds_thread {
+	pthread_mutex_t caller_lock; /* held by the client whose call it has */
+	struct worker worker;
+	struct call *_Atomic call; /* until the worker takes it */
+	sem_t done;
 	int result;
-	bool stopping;
 };
 
 /* While it is busy with another client's call, this one runs on the caller's thread. */
-int errand_run(struct errand *errand, struct call *call);
-void errand_stop(struct errand *errand);
+int holds_thread_run(struct holds_thread *holds, struct call *call);
+void holds_thread_stop(struct holds_thread *holds);
 
 #endif
