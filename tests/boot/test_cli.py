@@ -21,6 +21,7 @@ SERVE = ["serve", "--monitor", "s"]
     (["top"], "usage: buddyvm top SOCKET"),
     (["launch", "--kernel", "k"], "socket comes first"),
     (["launch", "s", "--kernel", "k", "--pool", "1G"], "belongs to the pool"),
+    (["launch", "s", "--kernel", "k", "--serial", "stdio"], "use 'buddyvm console'"),
     (["monitor", "s", "--jsno", "check"], "did you mean --json"),
     (RUN + ["--memroy", "1G"], "did you mean --memory"),
     (RUN + ["--memory"], "needs a value"),

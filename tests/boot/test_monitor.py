@@ -92,6 +92,11 @@ def test_the_guest_must_be_named_when_there_are_several(serve):
     assert other.event("STOP")["data"] == {"name": "db"}
 
 
+def test_launch_checks_the_options_of_any_client(serve):
+    with refused("--serial stdio is for run"):
+        serve().start("--serial", "stdio")
+
+
 def test_json_prints_the_return_value_alone(serve):
     pool = serve("--nodes", "2")
     pool.start("--memory", "64M")

@@ -17,9 +17,6 @@ static int describe_launch(int argc, const char *const *argv, json_t **args, str
 	char *directory = getcwd(NULL, 0);
 	json_t *words = json_array();
 
-	if (!ret && options->vm.serial == SERIAL_STDIO)
-		ret = fail(error, EINVAL,
-			   "--serial stdio is for run; after launch, use 'buddyvm console'");
 	for (int i = 0; !ret && i < argc; i++)
 		if (json_array_append_new(words, json_string(argv[i])))
 			ret = fail(error, EINVAL,

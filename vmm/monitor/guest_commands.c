@@ -17,9 +17,6 @@ static int run_launch(struct call *call)
 	int ret = options_parse(options, OPTIONS_GUEST, (int)json_array_size(words), argv,
 				&call->error);
 
-	if (!ret && options->vm.serial == SERIAL_STDIO)
-		ret = fail(&call->error, EINVAL,
-			   "--serial stdio is for run; use 'buddyvm console'");
 	if (!ret && call->session->monitor->one_guest)
 		ret = fail(&call->error, EPERM,
 			   "this pool ends with its one guest; use 'buddyvm serve'");

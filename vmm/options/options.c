@@ -181,5 +181,8 @@ int options_parse(struct options *options, unsigned groups, int argc, const char
 		ret = pool_options_check(options, error);
 	if (!ret && (groups & OPTIONS_GUEST))
 		ret = guest_options_finish(options, error);
+	if (!ret && options->vm.serial == SERIAL_STDIO && !(groups & OPTIONS_PROCESS))
+		ret = fail(error, EINVAL,
+			   "--serial stdio is for run; after launch, use 'buddyvm console'");
 	return ret;
 }
