@@ -207,7 +207,8 @@ def test_clients_past_the_limit_are_told_so(serve):
     assert_refused(pool.cli("check"), 1, "too many clients")
 
 
-def test_a_long_command_reports_progress_leaves_others_served_and_can_be_interrupted(serve):
+@pytest.mark.parametrize("end", [b"", b"\r\n"], ids=["bare", "newline"])
+def test_a_long_command_reports_progress_leaves_others_served_and_can_be_interrupted(serve, end):
     pool = serve()
     guest = pool.start()
     guest.do("balloon on", "touch 0 all")
@@ -216,7 +217,7 @@ def test_a_long_command_reports_progress_leaves_others_served_and_can_be_interru
     waiting.send({"execute": "balloon-wait", "arguments": {"value": 64 * MIB}})
     assert waiting.event("PROGRESS")["data"]["total"] > 0
     assert pool.monitor("check") == "ok\n"
-    waiting.socket.send(b"\x03")
+    waiting.socket.send(end + b"\x03")
     assert "interrupted" in waiting.reply()["error"]["desc"]
     assert waiting.call("check") == {}
 

@@ -87,12 +87,24 @@ static bool send_reply(struct client *client, json_t *message)
 	return alive;
 }
 
+static bool is_interrupted(const struct client *client)
+{
+	struct pollfd hangup = { client->fd, 0, 0 };
+	char next[64];
+
+	if (client->session.monitor->closing || poll(&hangup, 1, 0))
+		return true;
+
+	ssize_t size = recv(client->fd, next, sizeof(next), MSG_PEEK);
+
+	return size > 0 && framer_is_interrupt(next, size);
+}
+
+/* Returns false if the command is to stop. */
 static bool report_progress(struct progress *progress, uint64_t done, uint64_t total)
 {
 	struct client *client = container_of(progress, struct client, progress);
-	struct pollfd hangup = { client->fd, 0, 0 };
 	uint64_t now = now_ms();
-	char next;
 
 	if (client->session.wants_progress && now >= client->progress_due_ms) {
 		json_t *event = event_create("PROGRESS", json_pack("{s:I, s:I}", "done",
@@ -106,8 +118,7 @@ static bool report_progress(struct progress *progress, uint64_t done, uint64_t t
 	if (now < client->check_due_ms)
 		return true;
 	client->check_due_ms = now + INTERRUPT_CHECK_MS;
-	return !client->session.monitor->closing && !poll(&hangup, 1, 0) &&
-	       !(recv(client->fd, &next, 1, MSG_PEEK) == 1 && next == INTERRUPT_BYTE);
+	return !is_interrupted(client);
 }
 
 static bool answer(struct client *client, json_t *request)

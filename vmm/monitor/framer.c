@@ -43,6 +43,15 @@ static void add_to_string(struct framer *framer, char byte)
 	framer->text[framer->size++] = byte;
 }
 
+bool framer_is_interrupt(const char *bytes, size_t size)
+{
+	size_t i = 0;
+
+	while (i < size && is_blank(bytes[i]))
+		i++;
+	return i < size && bytes[i] == INTERRUPT_BYTE;
+}
+
 int framer_feed(struct framer *framer, char byte, json_t **request, struct error *error)
 {
 	json_error_t problem;

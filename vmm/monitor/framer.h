@@ -30,5 +30,7 @@ struct framer {
 void framer_reset(struct framer *framer);
 /* Sets *request if this byte completes one. An error is reported once, at its first bad byte. */
 int framer_feed(struct framer *framer, char byte, json_t **request, struct error *error);
+/* Whether the bytes that follow a request interrupt it. Blanks may come first. */
+bool framer_is_interrupt(const char *bytes, size_t size);
 
 #endif
