@@ -1,6 +1,8 @@
 """The command line, scripts, and what people see on a terminal."""
 
+import os
 import re
+import signal
 import subprocess
 
 import pytest
@@ -164,6 +166,20 @@ def test_console_detaches_and_leaves_the_guest_running(serve):
         terminal.write(b"\x01x")
         assert process.wait(PATIENCE_S) == 0
     assert list(pool.guests()) == ["vm0"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("place", ["", "& wait $!"], ids=["foreground", "background"])
+def test_a_signal_ends_console_and_leaves_the_terminal_as_it_was(serve, place, number):
+    pool = serve()
+    pool.start()
+    console = f"sh -c 'echo pid $$; exec env --default-signal {BUDDYVM} console {pool.socket}'"
+    script = f"trap : INT; stty -g; {console} {place}; echo status $?; stty -g"
+    with on_terminal("sh", "-mc", script) as (_, terminal):
+        settings, pid = terminal.expect(r"(\S+)\s+pid (\d+).*ready base").groups()
+        os.kill(int(pid), number)
+        assert terminal.expect(r"status (\d+)\s").group(1) == str(128 + number)
+        terminal.expect(settings)
 
 
 @pytest.mark.parametrize("rows, columns", [(30, 100), (24, 80), (3, 10)])

@@ -59,15 +59,17 @@ static struct termios settings_at_start;
 
 static void restore_terminal_and_die(int number)
 {
-	tcsetattr(STDIN_FILENO, TCSANOW, &settings_at_start);
+	if (!in_background())
+		tcsetattr(STDIN_FILENO, TCSANOW, &settings_at_start);
 	signal(number, SIG_DFL);
 	raise(number);
 }
 
 static void guard_terminal(void)
 {
-	if (tcgetattr(STDIN_FILENO, &settings_at_start))
+	if (in_background() || tcgetattr(STDIN_FILENO, &settings_at_start))
 		return;
+	signal(SIGINT, restore_terminal_and_die);
 	signal(SIGTERM, restore_terminal_and_die);
 	signal(SIGPIPE, restore_terminal_and_die);
 	fputs("Connected; Ctrl-A x detaches.\n", stderr);

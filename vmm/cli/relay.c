@@ -14,12 +14,16 @@ struct keyboard {
 	struct termios saved;
 };
 
-static void open_keyboard(struct keyboard *keyboard)
+bool in_background(void)
 {
 	pid_t foreground = tcgetpgrp(STDIN_FILENO);
 
-	/* A job in the background would be stopped for touching the terminal. */
-	*keyboard = (struct keyboard){ .open = foreground <= 0 || foreground == getpgrp() };
+	return foreground > 0 && foreground != getpgrp();
+}
+
+static void open_keyboard(struct keyboard *keyboard)
+{
+	*keyboard = (struct keyboard){ .open = !in_background() };
 	keyboard->is_terminal = keyboard->open && !tcgetattr(STDIN_FILENO, &keyboard->saved);
 	if (!keyboard->is_terminal)
 		return;
@@ -27,8 +31,8 @@ static void open_keyboard(struct keyboard *keyboard)
 	struct termios raw = keyboard->saved;
 
 	cfmakeraw(&raw);
-	raw.c_oflag =
-		keyboard->saved.c_oflag; /* for our own messages, and guests that send bare LF */
+	/* For our own messages, and guests that send bare LF. */
+	raw.c_oflag = keyboard->saved.c_oflag;
 	tcsetattr(STDIN_FILENO, TCSANOW, &raw);
 }
 

@@ -30,5 +30,7 @@ struct relay {
 };
 
 enum escape relay_run(struct relay *relay);
+/* A job in the background would be stopped for reading the terminal, or changing its settings. */
+bool in_background(void);
 
 #endif
