@@ -168,6 +168,17 @@ def test_console_detaches_and_leaves_the_guest_running(serve):
     assert list(pool.guests()) == ["vm0"]
 
 
+def test_console_still_learns_of_a_crash_after_a_megabyte_of_events(serve):
+    pool = serve()
+    pool.start()
+    with on_terminal(BUDDYVM, "console", pool.socket) as (process, terminal):
+        terminal.expect("ready base")
+        for _ in range(12000):
+            pool.qmp.call("system_powerdown")
+        terminal.send("crash")
+        assert process.wait(PATIENCE_S) == 3
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 @pytest.mark.parametrize("place", ["", "& wait $!"], ids=["foreground", "background"])
 def test_a_signal_ends_console_and_leaves_the_terminal_as_it_was(serve, place, number):

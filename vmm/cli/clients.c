@@ -1,6 +1,7 @@
 /* `launch`, `console` and `monitor`: clients of a running pool. */
 #include <signal.h>
 #include <sys/signalfd.h>
+#include <sys/socket.h>
 #include <termios.h>
 #include <unistd.h>
 
@@ -75,39 +76,58 @@ static void guard_terminal(void)
 	fputs("Connected; Ctrl-A x detaches.\n", stderr);
 }
 
-/* A guest's SHUTDOWN is sent before its console ends. */
-static bool has_crashed(struct remote *events, const char *name)
-{
-	bool crashed = false;
+/* Reads events as they come, since the pool disconnects a client that lets them pile up. */
+struct crash_watch {
+	struct thread thread;
+	struct remote *events;
+	const char *name;
+	bool crashed;
+};
 
-	for (json_t *event; !remote_next_event(events, &event) && event; json_decref(event)) {
+static void watch_for_crash(void *argument)
+{
+	struct crash_watch *watch = argument;
+
+	for (json_t *event; (event = remote_read(watch->events)); json_decref(event)) {
 		json_t *data = json_object_get(event, "data");
 
-		crashed |= !strcmp(get_text(data, "name"), name) &&
-			   !strcmp(get_text(data, "reason"), "guest-panic");
+		watch->crashed |= !strcmp(get_text(data, "name"), watch->name) &&
+				  !strcmp(get_text(data, "reason"), "guest-panic");
 	}
-	return crashed;
+}
+
+static enum status relay_guest(int port_fd, struct remote *events, const char *name,
+			       struct error *error)
+{
+	struct crash_watch watch = { .events = events, .name = name };
+	struct relay relay = { .fd = port_fd };
+
+	if (thread_start(&watch.thread, THREAD_CONTROL, "events", watch_for_crash, &watch, error))
+		return STATUS_FAILED;
+	guard_terminal();
+	relay_run(&relay);
+	/* A guest's SHUTDOWN is sent before its console ends, and can still be read after this. */
+	shutdown(events->fd, SHUT_RD);
+	thread_join(&watch.thread);
+	if (relay.output_errno) {
+		error_set(error, relay.output_errno, "cannot write the guest's output");
+		return STATUS_FAILED;
+	}
+	if (watch.crashed) {
+		error_set(error, 0, "%s crashed", name);
+		return STATUS_CRASHED;
+	}
+	return STATUS_DONE;
 }
 
 static enum status attach(struct remote *port, struct remote *events, const char *name,
 			  struct error *error)
 {
 	json_t *args = name ? json_pack("{s:o}", "name", json_text(name)) : NULL, *guest = NULL;
-	struct relay relay = { .fd = port->fd };
 	enum status status = STATUS_FAILED;
 
-	if (remote_call(port, "console", args, &guest, error))
-		return STATUS_FAILED;
-	guard_terminal();
-	relay_run(&relay);
-	if (relay.output_errno) {
-		error_set(error, relay.output_errno, "cannot write the guest's output");
-	} else if (has_crashed(events, get_text(guest, "name"))) {
-		error_set(error, 0, "%s crashed", get_text(guest, "name"));
-		status = STATUS_CRASHED;
-	} else {
-		status = STATUS_DONE;
-	}
+	if (!remote_call(port, "console", args, &guest, error))
+		status = relay_guest(port->fd, events, get_text(guest, "name"), error);
 	json_decref(guest);
 	return status;
 }

@@ -43,7 +43,7 @@ static bool wait_readable(struct remote *remote)
 }
 
 /* Reads no further than the end of the line, since a serial port's output may follow. */
-static json_t *read_message(struct remote *remote)
+json_t *remote_read(struct remote *remote)
 {
 	json_t *message = NULL;
 	char *line = NULL, *end = NULL;
@@ -65,15 +65,6 @@ static json_t *read_message(struct remote *remote)
 	return message;
 }
 
-int remote_next_event(struct remote *remote, json_t **event)
-{
-	struct pollfd input = { remote->fd, POLLIN, 0 };
-	bool ready = poll(&input, 1, 0) > 0;
-
-	*event = ready ? read_message(remote) : NULL;
-	return ready && !*event ? -EPIPE : 0;
-}
-
 static void show_progress(struct remote *remote, const json_t *data)
 {
 	uint64_t total = MAX(get_number(data, "total"), 1),
@@ -89,7 +80,7 @@ static json_t *read_reply(struct remote *remote)
 {
 	json_t *message;
 
-	while ((message = read_message(remote)) && json_object_get(message, "event")) {
+	while ((message = remote_read(remote)) && json_object_get(message, "event")) {
 		if (!strcmp(get_text(message, "event"), "PROGRESS"))
 			show_progress(remote, json_object_get(message, "data"));
 		json_decref(message);
@@ -137,7 +128,7 @@ int remote_open(struct remote *remote, int fd, struct error *error)
 	int ret;
 
 	*remote = (struct remote){ .fd = fd, .interrupt_fd = -1 };
-	json_t *greeting = poll(&input, 1, GREETING_MS) > 0 ? read_message(remote) : NULL;
+	json_t *greeting = poll(&input, 1, GREETING_MS) > 0 ? remote_read(remote) : NULL;
 
 	if (json_object_get(greeting, "error"))
 		ret = fail(error, EIO, "%s", get_text(json_object_get(greeting, "error"), "desc"));

@@ -21,8 +21,8 @@ int remote_call(struct remote *remote, const char *command, json_t *args, json_t
 		struct error *error);
 /* Runs a typed line and prints its result. -ESHUTDOWN after a successful `quit`. */
 int remote_execute(struct remote *remote, const char *line, struct error *error);
-/* *event is NULL if none has arrived. -EPIPE: the pool has gone. */
-int remote_next_event(struct remote *remote, json_t **event);
+/* Waits for the next message. NULL if the pool has gone, or the user has given up. */
+json_t *remote_read(struct remote *remote);
 void remote_clear_interrupt(struct remote *remote);
 
 #endif

@@ -20,6 +20,17 @@ static const char *prompt(EditLine *editor)
 	return "(buddyvm) ";
 }
 
+/* Returns false if the pool has gone. */
+static bool discard_event(struct remote *remote)
+{
+	json_t *event = remote_read(remote);
+
+	if (!event)
+		return false;
+	json_decref(event);
+	return true;
+}
+
 /* Returns false if there will be none for this line. */
 static bool next_key(struct shell *shell, uint8_t *key)
 {
@@ -32,12 +43,9 @@ static bool next_key(struct shell *shell, uint8_t *key)
 	while (!fds[0].revents) {
 		poll(fds, ARRAY_SIZE(fds), -1);
 		shell->line_cancelled = fds[1].revents;
-		json_t *event = NULL;
-
-		shell->pool_gone = fds[3].revents || remote_next_event(remote, &event);
-		json_decref(event);
 		if (shell->line_cancelled)
 			remote_clear_interrupt(remote);
+		shell->pool_gone = fds[3].revents || (fds[2].revents && !discard_event(remote));
 		if (shell->line_cancelled || shell->pool_gone)
 			return false;
 	}
