@@ -82,6 +82,7 @@ static bool send_reply(struct client *client, json_t *message)
 
 	bool alive = flush_all(client);
 
+	/* Or the heap that a large reply took would stay in the process's RSS. */
 	if (size > LARGE_REPLY_BYTES)
 		malloc_trim(0);
 	return alive;
@@ -115,16 +116,17 @@ static bool report_progress(struct progress *progress, uint64_t done, uint64_t t
 		json_decref(event);
 		client->progress_due_ms = now + PROGRESS_MS;
 	}
-	if (now < client->check_due_ms)
+	if (now < client->interrupt_check_due_ms)
 		return true;
-	client->check_due_ms = now + INTERRUPT_CHECK_MS;
+	client->interrupt_check_due_ms = now + INTERRUPT_CHECK_MS;
 	return !is_interrupted(client);
 }
 
+/* Takes over the request. Returns false if the client has gone, or is done with QMP. */
 static bool answer(struct client *client, json_t *request)
 {
 	client->progress_due_ms = now_ms() + PROGRESS_MS;
-	client->check_due_ms = now_ms() + INTERRUPT_CHECK_MS;
+	client->interrupt_check_due_ms = now_ms() + INTERRUPT_CHECK_MS;
 	json_t *reply = command_dispatch(&client->session, request);
 
 	if (client->session.negotiated)
@@ -167,9 +169,7 @@ static void speak_qmp(struct client *client)
 
 		while (!ret && !request && used < size)
 			ret = framer_feed(framer, bytes[used++], &request, &error);
-		/*
-		 * What follows a request stays: it may be an interrupt, or input for a serial port.
-		 */
+		/* Leave what follows a request: an interrupt, or input for a serial port. */
 		recv(client->fd, bytes, used, 0);
 		if (ret)
 			alive = send_reply(client, command_error(NULL, error.text));
@@ -181,7 +181,10 @@ static void speak_qmp(struct client *client)
 
 static void be_serial_port(struct client *client)
 {
-	/* A socket shows that it is being read only once most of its buffer is free again. */
+	/*
+	 * A socket turns writable only when most of its buffer is free. With a large one, a slow
+	 * reader would seem to have stalled.
+	 */
 	const int buffer_bytes = 4096;
 	struct error error;
 

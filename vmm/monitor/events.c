@@ -1,4 +1,4 @@
-/* QEMU's events, with the guest's name added, and one of our own. */
+/* A guest's events: QEMU's, with its name added, and OUT_OF_MEMORY. */
 #include <sys/time.h>
 
 #include "vmm/monitor/monitor.h"

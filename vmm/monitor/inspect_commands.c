@@ -94,9 +94,10 @@ static json_t *describe_range(struct guest *guest, unsigned node, enum buddy_zon
 	return entry;
 }
 
-/* Cuts an extent where Linux would end its zones. A 32-bit one ends Normal a little below ours. */
+/* Cuts an extent where Linux would end its zones. */
 static void add_ranges(json_t *ranges, struct vm *vm, unsigned node, struct guest_extent extent)
 {
+	/* For a 64-bit kernel, and for a 32-bit one, whose Normal ends a little below 896 MiB. */
 	static const uint64_t ends[2][BUDDY_ZONE_MOVABLE] = {
 		{ 16 * MIB, 4 * GIB, UINT64_MAX, 0 },
 		{ 16 * MIB, 0, 896 * MIB, UINT64_MAX },
@@ -113,6 +114,18 @@ static void add_ranges(json_t *ranges, struct vm *vm, unsigned node, struct gues
 	}
 }
 
+static json_t *describe_guest_node(const struct vm *vm, unsigned index)
+{
+	const struct guest_node *node = &vm->guest->config.nodes[index];
+	uint64_t cpus = 0;
+
+	for (unsigned cpu = 0; cpu < vm->config.nr_cpus; cpu++)
+		if (vm->config.cpu_node[cpu] == index)
+			cpus |= BIT(cpu);
+	return json_pack("{s:i, s:I, s:s, s:i}", "node", index, "size", bytes_of(node->nr_pages),
+			 "cpus", LIST_TEXT(cpus), "pool_node", node->pool_node);
+}
+
 static int run_guest(struct call *call)
 {
 	struct guest *guest = call->vm->guest;
@@ -120,20 +133,12 @@ static int run_guest(struct call *call)
 	json_t *nodes = json_array(), *ranges = json_array();
 	struct guest_extent extents[2];
 
-	for (unsigned node = 0; node < MAX(config->nr_nodes, 1); node++) {
-		uint64_t cpus = 0;
-
-		for (unsigned cpu = 0; cpu < call->vm->config.nr_cpus; cpu++)
-			cpus |= call->vm->config.cpu_node[cpu] == node ? BIT(cpu) : 0;
-		if (config->nr_nodes)
-			json_array_append_new(
-				nodes, json_pack("{s:i, s:I, s:s, s:i}", "node", node, "size",
-						 bytes_of(config->nodes[node].nr_pages), "cpus",
-						 LIST_TEXT(cpus), "pool_node",
-						 config->nodes[node].pool_node));
+	for (unsigned node = 0; node < config->nr_nodes; node++)
+		json_array_append_new(nodes, describe_guest_node(call->vm, node));
+	/* Without guest nodes, all of its memory counts as node 0. */
+	for (unsigned node = 0; node < MAX(config->nr_nodes, 1); node++)
 		for (unsigned i = 0; i < guest_node_extents(guest, node, extents); i++)
 			add_ranges(ranges, call->vm, node, extents[i]);
-	}
 	call->result = describe_guest(call->vm);
 	json_object_update_new(
 		call->result,

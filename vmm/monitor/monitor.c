@@ -14,7 +14,7 @@ int monitor_init(struct monitor *monitor, struct vmm *vmm, struct error *error)
 	return doorbell_create(&monitor->exit_doorbell, error);
 }
 
-/* With clients_lock held. Silent connections must not keep anybody out. */
+/* With clients_lock held. Drops the oldest client that has yet to negotiate, if there is one. */
 static bool make_room(struct monitor *monitor)
 {
 	struct client *oldest = NULL;
@@ -119,20 +119,21 @@ void monitor_close(struct monitor *monitor, enum end_reason reason)
 	listener_withdraw(&monitor->listener);
 }
 
+/* With clients_lock held. */
+static void shut_clients_down(struct monitor *monitor, int how, uint64_t deadline_ms)
+{
+	for (struct client *client = monitor->clients; client; client = client->next)
+		shutdown(client->fd, how);
+	while (monitor->nr_clients &&
+	       cond_wait_until(&monitor->client_left, &monitor->clients_lock, deadline_ms))
+		;
+}
+
 void monitor_finish(struct monitor *monitor)
 {
-	static const int steps[] = { SHUT_RD, SHUT_RDWR };
-
 	pthread_mutex_lock(&monitor->clients_lock);
-	for (size_t i = 0; i < ARRAY_SIZE(steps); i++) {
-		uint64_t deadline_ms = steps[i] == SHUT_RD ? now_ms() + FAREWELL_MS : NEVER;
-
-		for (struct client *client = monitor->clients; client; client = client->next)
-			shutdown(client->fd, steps[i]);
-		while (monitor->nr_clients &&
-		       cond_wait_until(&monitor->client_left, &monitor->clients_lock, deadline_ms))
-			;
-	}
+	shut_clients_down(monitor, SHUT_RD, now_ms() + FAREWELL_MS);
+	shut_clients_down(monitor, SHUT_RDWR, NEVER);
 	pthread_mutex_unlock(&monitor->clients_lock);
 	holds_thread_stop(&monitor->holds_thread);
 	listener_close(&monitor->listener);

@@ -18,8 +18,9 @@ struct client {
 	struct session session;
 	struct progress progress;
 	struct client *next;
-	int fd, doorbell;
-	uint64_t progress_due_ms, check_due_ms;
+	int fd;
+	int doorbell; /* rung when an event could not be sent at once */
+	uint64_t progress_due_ms, interrupt_check_due_ms;
 	_Atomic bool greeted_only; /* it has yet to negotiate */
 
 	pthread_mutex_t output_lock;
@@ -33,9 +34,9 @@ struct monitor {
 	struct vmm *vmm;
 	struct listener listener;
 	struct holds_thread holds_thread;
-	bool one_guest; /* under `run` */
-	int exit_doorbell;
-	_Atomic enum end_reason last_end;
+	bool one_guest;                   /* under `run` */
+	int exit_doorbell;                /* rung when the process is to end */
+	_Atomic enum end_reason last_end; /* of that one guest */
 	_Atomic bool closing;
 	_Atomic uint64_t nr_allocations; /* whose turn it is, for interleaved holds */
 

@@ -60,33 +60,23 @@ static const char *expand_alias(const char *word)
 	return word;
 }
 
-static int find_command(struct line *line, const struct command **found, struct error *error)
+/* A command has one word or two, so either of these may be what was mistyped. */
+static int explain_unknown(const char *one, const char *two, struct error *error)
 {
-	char one[64], two[128];
-
-	snprintf(one, sizeof(one), "%.60s", expand_alias(line->words[0]));
-	snprintf(two, sizeof(two), "%s %.60s", one, line->count > 1 ? line->words[1] : "");
-
-	struct suggestion for_one = { .word = one }, for_two = { .word = two },
-			  for_report = for_one;
+	struct suggestion for_one = { .word = one }, for_two = { .word = two };
+	struct suggestion for_report = { .word = one }; /* typed without "info" */
 	bool is_info = !strcasecmp(one, "info");
 
 	for_each_command(command) {
-		const char *second = command->words ? strchr(command->words, ' ') : NULL;
+		if (!command->words)
+			continue;
 
-		if (command->words && !strcasecmp(command->words, second ? two : one)) {
-			remove_words(line, 0, second ? 2 : 1);
-			*found = command;
-			return 0;
-		}
-		if (command->words)
-			suggestion_offer(second ? &for_two : &for_one, command->words);
-		if (second)
-			suggestion_offer(&for_report, second + 1);
+		const char *blank = strchr(command->words, ' ');
+
+		suggestion_offer(blank ? &for_two : &for_one, command->words);
+		if (blank)
+			suggestion_offer(&for_report, blank + 1);
 	}
-	if (is_info && line->count == 1)
-		return fail(error, EINVAL,
-			    "info needs the name of a report; 'help info' lists them");
 	if (for_two.best || (for_one.best && !is_info))
 		return fail(error, EINVAL, "unknown command '%s'; did you mean '%s'?",
 			    for_two.best ? two : one, for_two.best ? for_two.best : for_one.best);
@@ -95,6 +85,31 @@ static int find_command(struct line *line, const struct command **found, struct 
 			    for_report.best);
 	return fail(error, EINVAL, "unknown command '%s'; 'help' lists the commands",
 		    is_info ? two : one);
+}
+
+/* Takes the command's words off the line. */
+static int find_command(struct line *line, const struct command **found, struct error *error)
+{
+	char one[64], two[128];
+
+	snprintf(one, sizeof(one), "%.60s", expand_alias(line->words[0]));
+	snprintf(two, sizeof(two), "%s %.60s", one, line->count > 1 ? line->words[1] : "");
+	for_each_command(command) {
+		if (!command->words)
+			continue;
+
+		bool has_two = strchr(command->words, ' ');
+
+		if (!strcasecmp(command->words, has_two ? two : one)) {
+			remove_words(line, 0, has_two ? 2 : 1);
+			*found = command;
+			return 0;
+		}
+	}
+	if (!strcasecmp(one, "info") && line->count == 1)
+		return fail(error, EINVAL,
+			    "info needs the name of a report; 'help info' lists them");
+	return explain_unknown(one, two, error);
 }
 
 static int store(const struct param *param, const char *word, json_t *args, struct error *error)
@@ -162,7 +177,10 @@ static const char *join(const struct line *line, unsigned first, unsigned count,
 	return buffer;
 }
 
-/* Names may look like numbers, so this goes by how many values there are. */
+/*
+ * Names may look like numbers, so this goes by how many values there are. Where an optional one
+ * leaves that open, as in "xp 0x1000 16", a first word in hexadecimal is not a name.
+ */
 static bool omits_guest(const struct command *command, const struct line *line)
 {
 	unsigned required = 0, possible = 0, count = line->count;

@@ -83,9 +83,11 @@ static int parse_flags(const char *text, unsigned *flags, struct error *error)
 
 static int build_request(struct call *call, struct buddy_request *request)
 {
-	const char *flags = get_text(call->args, "flags"), *text = get_text(call->args, "policy");
+	const char *flags = get_text(call->args, "flags");
+	const char *policy_text = get_text(call->args, "policy");
+	const char *mems = get_text(call->args, "mems");
 	struct policy policy;
-	int ret = policy_parse(*text ? text : "local", &policy, &call->error);
+	int ret = policy_parse(*policy_text ? policy_text : "local", &policy, &call->error);
 
 	if (ret)
 		return ret;
@@ -93,9 +95,8 @@ static int build_request(struct call *call, struct buddy_request *request)
 					   .node = get_number(call->args, "node"),
 					   .policy = policy.mode,
 					   .nodes = policy.nodes };
-	text = get_text(call->args, "mems");
-	if (*text)
-		ret = parse_list(text, &request->cpuset, &call->error);
+	if (*mems)
+		ret = parse_list(mems, &request->cpuset, &call->error);
 	return ret ? ret : parse_flags(*flags ? flags : "kernel", &request->flags, &call->error);
 }
 
@@ -168,8 +169,8 @@ static int run_alloc_contig(struct call *call)
 
 static int run_free(struct call *call)
 {
-	json_t *pfn = json_object_get(call->args, "pfn"),
-	       *order = json_object_get(call->args, "order");
+	json_t *pfn = json_object_get(call->args, "pfn");
+	json_t *order = json_object_get(call->args, "order");
 	uint64_t nr_freed = 0;
 	int ret = 0;
 

@@ -7,8 +7,8 @@
 
 json_t *gather_meminfo(struct pool *pool)
 {
-	uint64_t swap_slots = pool->swap ? swap_total_slots(pool->swap) : 0, huge = 0,
-		 ballooned = 0;
+	uint64_t swap_slots = pool->swap ? swap_total_slots(pool->swap) : 0;
+	uint64_t huge = 0, ballooned = 0;
 	json_t *report = report_meminfo(pool->buddy);
 
 	for_each_guest(guest, pool) {

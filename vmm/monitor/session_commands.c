@@ -49,13 +49,29 @@ static int run_watch_progress(struct call *call)
 	return 0;
 }
 
+static json_t *json_text_with_crlf(const char *text)
+{
+	char *converted = zalloc(2 * strlen(text) + 1);
+
+	for (char *to = converted; *text; text++) {
+		if (*text == '\n')
+			*to++ = '\r';
+		*to++ = *text;
+	}
+
+	json_t *string = json_text(converted);
+
+	free(converted);
+	return string;
+}
+
 /* As in QEMU, it succeeds whatever the line does, and lines end with CRLF. */
 static int run_human(struct call *call)
 {
 	struct call inner = { .session = call->session };
 	int ret = command_parse(get_text(call->args, "command-line"), &inner.command, &inner.args,
 				&inner.error);
-	char *text, *converted;
+	char *text;
 	size_t size;
 	FILE *out = must(open_memstream(&text, &size));
 
@@ -66,29 +82,27 @@ static int run_human(struct call *call)
 	if (ret)
 		fprintf(out, "Error: %s\n", inner.error.text);
 	fclose(out);
-	converted = zalloc(2 * size + 1);
-	for (size_t from = 0, to = 0; from < size; converted[to++] = text[from++])
-		if (text[from] == '\n')
-			converted[to++] = '\r';
-	call->result = json_text(converted);
-	free(converted);
+	call->result = json_text_with_crlf(text);
 	free(text);
 	json_decref(inner.args);
 	json_decref(inner.result);
 	return 0;
 }
 
-static json_t *details_of(const struct command *command)
+static void list_tunables(json_t *lines)
 {
-	json_t *lines = json_array();
-	char line[2 * TEXT_COLUMNS] = "flags:";
 	const char *name, *help;
+
+	for (unsigned i = 0; (name = tunable_at(i, &help)); i++)
+		json_array_append_new(lines, json_sprintf("%-28s %s", name, help));
+}
+
+static void list_flags(json_t *lines)
+{
+	char line[2 * TEXT_COLUMNS] = "flags:";
+	const char *name;
 	unsigned bits;
 
-	for (unsigned i = 0; !strcmp(command->qmp, "set") && (name = tunable_at(i, &help)); i++)
-		json_array_append_new(lines, json_sprintf("%-28s %s", name, help));
-	if (strcmp(command->qmp, "alloc") != 0)
-		return lines;
 	for (unsigned i = 0; (name = buddy_flag_at(i, &bits)); i++) {
 		if (strlen(line) + strlen(name) > TEXT_COLUMNS - 4) {
 			json_array_append_new(lines, json_string(line));
@@ -97,7 +111,18 @@ static json_t *details_of(const struct command *command)
 		snprintf(line + strlen(line), sizeof(line) - strlen(line), " %s", name);
 	}
 	json_array_append_new(lines, json_string(line));
-	return lines;
+}
+
+static json_t *describe_command(const struct command *command, bool in_detail)
+{
+	json_t *details = json_array();
+
+	if (in_detail && !strcmp(command->qmp, "set"))
+		list_tunables(details);
+	if (in_detail && !strcmp(command->qmp, "alloc"))
+		list_flags(details);
+	return json_pack("{s:s, s:s, s:s, s:o}", "usage", command_usage(command).text, "help",
+			 command->help, "qmp", command->qmp, "details", details);
 }
 
 /* "info" stands for all the reports, and a report's name alone for that report. */
@@ -119,12 +144,7 @@ static int run_help(struct call *call)
 			continue;
 		suggestion_offer(&suggestion, command->words);
 		if (is_about(command, suggestion.word))
-			json_array_append_new(
-				list,
-				json_pack("{s:s, s:s, s:s, s:o}", "usage",
-					  command_usage(command).text, "help", command->help, "qmp",
-					  command->qmp, "details",
-					  *suggestion.word ? details_of(command) : json_array()));
+			json_array_append_new(list, describe_command(command, *suggestion.word));
 	}
 	if (json_array_size(list)) {
 		call->result = list;

@@ -8,6 +8,7 @@
 
 #include "mm/base/thread.h"
 
+/* Going through /proc/self/fd keeps the address short, however long the path is. */
 static int try_connect(const char *path, int flags, int *connected)
 {
 	struct sockaddr_un address = { .sun_family = AF_UNIX };
@@ -33,10 +34,10 @@ int socket_connect(const char *path, int *fd, struct error *error)
 	int ret = try_connect(path, 0, fd);
 
 	if (ret == -ENOENT || ret == -ECONNREFUSED)
-		return fail(
-			error, -ret,
-			"no pool is listening at %s; start one with 'buddyvm serve --monitor %s'",
-			path, path);
+		return fail(error, -ret,
+			    "no pool is listening at %s; "
+			    "start one with 'buddyvm serve --monitor %s'",
+			    path, path);
 	if (ret)
 		error_set(error, -ret, "cannot connect to %s", path);
 	return ret;
@@ -100,10 +101,11 @@ int listener_open(struct listener *listener, const char *path, struct error *err
 int listener_publish(struct listener *listener, struct error *error)
 {
 	if (linkat(listener->directory, listener->hidden_name, listener->directory,
-		   basename(listener->path), 0))
-		return errno == EEXIST
-			       ? in_use(listener->path, error)
-			       : fail_errno(error, "cannot create the socket %s", listener->path);
+		   basename(listener->path), 0)) {
+		if (errno == EEXIST)
+			return in_use(listener->path, error);
+		return fail_errno(error, "cannot create the socket %s", listener->path);
+	}
 	unlinkat(listener->directory, listener->hidden_name, 0);
 	listener->published = true;
 	return 0;

@@ -22,6 +22,7 @@ int socket_connect(const char *path, int *fd, struct error *error);
 int listener_open(struct listener *listener, const char *path, struct error *error);
 /* Makes it appear, ready, at its path. */
 int listener_publish(struct listener *listener, struct error *error);
+/* Removes the path, unless another socket has taken it since. */
 void listener_withdraw(struct listener *listener);
 void listener_close(struct listener *listener);
 
