@@ -12,10 +12,7 @@ enum status {
 	STATUS_CRASHED
 };
 
-/*
- * Each gets the words after its name. With a failure it leaves a message, unless it has printed
- * one.
- */
+/* Each gets the words after its name. If it fails it leaves a message, or has printed one. */
 typedef enum status subcommand_fn(int argc, const char *const *argv, struct error *error);
 
 subcommand_fn cli_run, cli_serve, cli_launch, cli_console, cli_monitor, cli_top, cli_doctor;

@@ -32,17 +32,15 @@ static void offer_values(json_t *words, struct remote *remote, const struct comm
 		offer(words, name, strcspn(name, "|"));
 		name += strcspn(name, "|");
 	}
-	for (unsigned i = 0; !strcmp(param->name, "flags") && (name = buddy_flag_at(i, &bits)); i++)
-		offer(words, name, strlen(name));
-	for (unsigned i = 0; !strcmp(command->qmp, "set") && param == command->params &&
-			     (name = tunable_at(i, &help));
-	     i++)
-		offer(words, name, strlen(name));
+	if (!strcmp(param->name, "flags"))
+		for (unsigned i = 0; (name = buddy_flag_at(i, &bits)); i++)
+			offer(words, name, strlen(name));
+	if (!strcmp(command->qmp, "set") && !strcmp(param->name, "name"))
+		for (unsigned i = 0; (name = tunable_at(i, &help)); i++)
+			offer(words, name, strlen(name));
 }
 
-/*
- * With single blanks, and one after each word that a blank has ended. Returns the words so ended.
- */
+/* Copies a line without its leading and repeated blanks. Returns how many words a blank ends. */
 static unsigned normalise(const char *line, char *typed, size_t size)
 {
 	unsigned count = 0;

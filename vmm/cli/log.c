@@ -1,3 +1,4 @@
+/* The pool's log, on standard error. */
 #include <limits.h>
 #include <poll.h>
 #include <unistd.h>
@@ -11,7 +12,9 @@
 void log_line(const char *text)
 {
 	static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-	static uint64_t paid_until_ms, nr_dropped;
+	/* Each message moves this on by MS_PER_MESSAGE. It may be a burst ahead of the clock. */
+	static uint64_t paid_until_ms;
+	static uint64_t nr_dropped;
 	struct pollfd output = { STDERR_FILENO, POLLOUT, 0 };
 	char line[PIPE_BUF];
 	int size = 0;

@@ -1,4 +1,6 @@
+/* The table of subcommands, and the help and completion that follow from it. */
 #include <fcntl.h>
+#include <limits.h>
 #include <unistd.h>
 
 #include "vmm/cli/cli.h"
@@ -7,26 +9,71 @@
 #include "vmm/version.h"
 
 #define HELP_COLUMN 28
+#define SYNOPSIS_COLUMNS 37
 
 struct subcommand {
 	const char *name, *arguments, *help;
 	subcommand_fn *run;
 	unsigned option_groups;
-	int min_words, max_words; /* those with options have no maximum */
+	int min_words, max_words;
 };
 
 static const struct subcommand subcommands[] = {
-	{ "run", "[POOL] GUEST [--monitor SOCKET]", "one guest, its serial port on this terminal",
-	  cli_run, OPTIONS_POOL | OPTIONS_GUEST | OPTIONS_PROCESS, 0, INT32_MAX },
-	{ "serve", "[POOL] --monitor SOCKET", "a pool in the foreground", cli_serve,
-	  OPTIONS_POOL | OPTIONS_PROCESS, 0, INT32_MAX },
-	{ "launch", "SOCKET GUEST", "add a guest; returns once it runs", cli_launch, OPTIONS_GUEST,
-	  1, INT32_MAX },
-	{ "console", "SOCKET NAME", "its serial port, recent output first", cli_console, 0, 1, 2 },
-	{ "monitor", "SOCKET [--json] [COMMAND...]", "one command, a script, or a console",
-	  cli_monitor, 0, 1, INT32_MAX },
-	{ "top", "SOCKET", "a live view of the pool and its guests", cli_top, 0, 1, 1 },
-	{ "doctor", "", "what this host can do, and how to mend it", cli_doctor, 0, 0, 0 },
+	{
+		.name = "run",
+		.arguments = "[POOL] GUEST [--monitor SOCKET]",
+		.help = "one guest, its serial port on this terminal",
+		.run = cli_run,
+		.option_groups = OPTIONS_POOL | OPTIONS_GUEST | OPTIONS_PROCESS,
+		.max_words = INT_MAX,
+	},
+	{
+		.name = "serve",
+		.arguments = "[POOL] --monitor SOCKET",
+		.help = "a pool in the foreground",
+		.run = cli_serve,
+		.option_groups = OPTIONS_POOL | OPTIONS_PROCESS,
+		.max_words = INT_MAX,
+	},
+	{
+		.name = "launch",
+		.arguments = "SOCKET GUEST",
+		.help = "add a guest; returns once it runs",
+		.run = cli_launch,
+		.option_groups = OPTIONS_GUEST,
+		.min_words = 1,
+		.max_words = INT_MAX,
+	},
+	{
+		.name = "console",
+		.arguments = "SOCKET NAME",
+		.help = "its serial port, recent output first",
+		.run = cli_console,
+		.min_words = 1,
+		.max_words = 2,
+	},
+	{
+		.name = "monitor",
+		.arguments = "SOCKET [--json] [COMMAND...]",
+		.help = "one command, a script, or a console",
+		.run = cli_monitor,
+		.min_words = 1,
+		.max_words = INT_MAX,
+	},
+	{
+		.name = "top",
+		.arguments = "SOCKET",
+		.help = "a live view of the pool and its guests",
+		.run = cli_top,
+		.min_words = 1,
+		.max_words = 1,
+	},
+	{
+		.name = "doctor",
+		.arguments = "",
+		.help = "what this host can do, and how to mend it",
+		.run = cli_doctor,
+	},
 };
 
 #define for_each_subcommand(each)                                                                  \
@@ -54,8 +101,8 @@ static void print_help(const struct subcommand *only)
 	for_each_subcommand(subcommand)
 		if (!only || only == subcommand)
 			printf("  buddyvm %s %-*s %s\n", subcommand->name,
-			       37 - (int)strlen(subcommand->name), subcommand->arguments,
-			       subcommand->help);
+			       SYNOPSIS_COLUMNS - (int)strlen(subcommand->name),
+			       subcommand->arguments, subcommand->help);
 	if (groups & OPTIONS_POOL)
 		print_options("POOL", OPTIONS_POOL);
 	if (groups & OPTIONS_GUEST)
@@ -68,22 +115,29 @@ static void print_help(const struct subcommand *only)
 	     "Exit status: 0 done, 1 failed, 2 wrong usage, 3 the guest crashed.");
 }
 
+static void print_option_names(unsigned groups)
+{
+	for (unsigned group = OPTIONS_POOL; group <= OPTIONS_PROCESS; group <<= 1) {
+		if (!(groups & group))
+			continue;
+		for (const struct option_spec *option = options_of(group); option->name; option++)
+			printf("--%s\n", option->name);
+	}
+}
+
 /* For the shell's completion: the subcommands, or the options or monitor commands of one. */
 static void print_completions(const char *name)
 {
 	for_each_subcommand(subcommand) {
 		if (!name)
 			puts(subcommand->name);
-		for (unsigned group = OPTIONS_POOL; name && group <= OPTIONS_PROCESS; group <<= 1)
-			for (const struct option_spec *option = options_of(group); option->name;
-			     option++)
-				if (!strcmp(name, subcommand->name) &&
-				    (subcommand->option_groups & group))
-					printf("--%s\n", option->name);
+		else if (!strcmp(name, subcommand->name))
+			print_option_names(subcommand->option_groups);
 	}
-	for_each_command(command)
-		if (name && !strcmp(name, "monitor") && command->words)
-			puts(command->words);
+	if (name && !strcmp(name, "monitor"))
+		for_each_command(command)
+			if (command->words)
+				puts(command->words);
 }
 
 static bool asks_for_help(int argc, const char *const *argv)

@@ -12,11 +12,6 @@
 #define BAR_COLUMNS 40
 #define GREETING_MS 10000
 
-static int gone(struct error *error)
-{
-	return fail(error, EPIPE, "the pool closed the connection");
-}
-
 void remote_clear_interrupt(struct remote *remote)
 {
 	struct signalfd_siginfo signal;
@@ -67,8 +62,8 @@ json_t *remote_read(struct remote *remote)
 
 static void show_progress(struct remote *remote, const json_t *data)
 {
-	uint64_t total = MAX(get_number(data, "total"), 1),
-		 done = MIN(get_number(data, "done"), total);
+	uint64_t total = MAX(get_number(data, "total"), 1);
+	uint64_t done = MIN(get_number(data, "done"), total);
 	char bar[BAR_COLUMNS + 1] = "";
 
 	memset(bar, '#', done * BAR_COLUMNS / total);
@@ -106,8 +101,9 @@ int remote_call(struct remote *remote, const char *command, json_t *args, json_t
 			   SIZE_TEXT(MAX_REQUEST_BYTES));
 	else if (send(remote->fd, text, size, MSG_NOSIGNAL) != (ssize_t)size ||
 		 !(reply = read_reply(remote)))
-		ret = remote->interrupted ? fail(error, EPIPE, "gave up waiting for the pool")
-					  : gone(error);
+		ret = fail(error, EPIPE,
+			   remote->interrupted ? "gave up waiting for the pool"
+					       : "the pool closed the connection");
 
 	json_t *problem = json_object_get(reply, "error");
 

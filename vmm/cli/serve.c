@@ -27,15 +27,15 @@ static int prepare_process(struct process *process, struct error *error)
 	sigset_t endings;
 
 	/*
-	 * More arenas would cost memory for each guest, and the C library opens files to manage
-	 * them.
+	 * More malloc arenas would cost memory for each guest, and the C library opens files to
+	 * manage them, which the filters of device and vCPU threads forbid.
 	 */
 	mallopt(M_ARENA_MAX, 1);
 	if (!getrlimit(RLIMIT_NOFILE, &files)) {
 		files.rlim_cur = files.rlim_max;
 		setrlimit(RLIMIT_NOFILE, &files);
 	}
-	/* Both come with an error that we handle. */
+	/* The write that raises either also fails, and that is handled. */
 	signal(SIGPIPE, SIG_IGN);
 	signal(SIGXFSZ, SIG_IGN);
 	signal(VCPU_KICK_SIGNAL, SIG_IGN); /* until there is a vCPU */

@@ -77,11 +77,35 @@ static void list_matches(json_t *matches)
 	size_t column = LIST_COLUMNS;
 
 	for_each_item(match, matches) {
-		if (column + json_string_length(match) >= LIST_COLUMNS)
-			column = !putchar('\n');
+		if (column + json_string_length(match) >= LIST_COLUMNS) {
+			putchar('\n');
+			column = 0;
+		}
 		column += printf("%s  ", json_string_value(match));
 	}
 	putchar('\n');
+}
+
+/* The words that start with the typed bytes, and in common the longest start that they share. */
+static json_t *find_matches(json_t *words, const char *start, size_t typed, char *common,
+			    size_t size)
+{
+	json_t *matches = json_array(), *unused;
+	const char *word;
+
+	json_object_foreach(words, word, unused) {
+		size_t same = 0;
+
+		if (strncmp(word, start, typed) != 0)
+			continue;
+		if (!json_array_size(matches))
+			snprintf(common, size, "%s", word);
+		while (common[same] && common[same] == word[same])
+			same++;
+		common[same] = '\0';
+		json_array_append_new(matches, json_string(word));
+	}
+	return matches;
 }
 
 static unsigned char complete(EditLine *editor, int key)
@@ -95,23 +119,8 @@ static unsigned char complete(EditLine *editor, int key)
 
 	size_t typed = line->cursor - start;
 	char *before = must(strndup(line->buffer, start - line->buffer)), common[64] = "";
-	json_t *words = complete_words(shell_of(editor)->remote, before), *matches = json_array(),
-	       *unused;
-	const char *word;
-
-	json_object_foreach(words, word, unused) {
-		size_t same = 0;
-
-		if (strncmp(word, start, typed) != 0)
-			continue;
-		if (!json_array_size(matches))
-			snprintf(common, sizeof(common), "%s", word);
-		while (common[same] && common[same] == word[same])
-			same++;
-		common[same] = '\0';
-		json_array_append_new(matches, json_string(word));
-	}
-
+	json_t *words = complete_words(shell_of(editor)->remote, before);
+	json_t *matches = find_matches(words, start, typed, common, sizeof(common));
 	size_t count = json_array_size(matches);
 	bool grows = strlen(common) > typed;
 
@@ -180,9 +189,7 @@ enum escape shell_run(struct shell *shell, struct remote *remote)
 	shell->remote = remote;
 	shell->escape = ESCAPE_NONE;
 	while (go_on) {
-		/*
-		 * Or keys typed just after the prompt would go through the terminal's own editing.
-		 */
+		/* Before the prompt, or the first keys would get the terminal's own editing. */
 		el_set(shell->editor, EL_PREP_TERM, 1);
 		const char *line = el_gets(shell->editor, &length);
 

@@ -49,9 +49,11 @@ static void terminal_main(void *argument)
 	struct relay relay = { .fd = terminal->serial_fd, .in_process = true };
 	enum escape escape;
 
-	while ((escape = relay_run(&relay)) == ESCAPE_SWITCH)
-		if ((escape = visit_monitor(terminal, &shell)) == ESCAPE_QUIT)
+	while ((escape = relay_run(&relay)) == ESCAPE_SWITCH) {
+		escape = visit_monitor(terminal, &shell);
+		if (escape == ESCAPE_QUIT)
 			break;
+	}
 	if (escape == ESCAPE_QUIT)
 		doorbell_ring(terminal->monitor->exit_doorbell);
 	terminal->output_errno = relay.output_errno;
@@ -67,9 +69,10 @@ int terminal_start(struct terminal *terminal, struct monitor *monitor, struct co
 	terminal->monitor = monitor;
 	if (!ret)
 		ret = connect_inside(monitor, console, &terminal->serial_fd, error);
-	return ret ? ret
-		   : thread_start(&terminal->thread, THREAD_CONTROL, "terminal", terminal_main,
-				  terminal, error);
+	if (!ret)
+		ret = thread_start(&terminal->thread, THREAD_CONTROL, "terminal", terminal_main,
+				   terminal, error);
+	return ret;
 }
 
 bool terminal_interrupt(struct terminal *terminal)

@@ -1,7 +1,4 @@
-/*
- * The terminal of `run`: a thread that is a client of this same process, to the guest or the
- * monitor.
- */
+/* The terminal of `run`: a thread that is a client of this process's own console and monitor. */
 #ifndef VMM_CLI_TERMINAL_H
 #define VMM_CLI_TERMINAL_H
 

@@ -49,13 +49,16 @@ static bool begin_row(int *row)
 	return move((*row)++, 0) == OK;
 }
 
+/* A counter's growth in a second. */
 static double rate(const struct sample *now, const struct sample *before, const char *counter)
 {
 	if (!before->vmstat)
 		return 0;
-	return (double)excess(get_number(now->vmstat, counter),
-			      get_number(before->vmstat, counter)) *
-	       1000 / (double)MAX(now->time_ms - before->time_ms, 1);
+
+	uint64_t growth =
+		excess(get_number(now->vmstat, counter), get_number(before->vmstat, counter));
+
+	return (double)growth * 1000 / (double)MAX(now->time_ms - before->time_ms, 1);
 }
 
 static void draw_totals(int *row, const struct sample *now, const struct sample *before)
@@ -83,27 +86,27 @@ static void draw_totals(int *row, const struct sample *now, const struct sample 
 static void draw_zone(const json_t *zone)
 {
 	uint64_t managed = get_number(zone, "managed"), free = get_number(zone, "free");
+	uint64_t low = get_number(zone, "low"), high = get_number(zone, "high");
 	uint64_t width = MAX(COLS - ZONE_TEXT_COLUMNS - 4, 4);
-	short shade = free > get_number(zone, "high") ? COLOR_GREEN : COLOR_YELLOW;
+	short shade = free > high ? COLOR_GREEN : (free > low ? COLOR_YELLOW : COLOR_RED);
 
 	put(A_NORMAL, "%2lu %-8s %10s %10s %7.1f %7.1f %7.1f ", get_number(zone, "node"),
 	    get_text(zone, "zone"), SIZE_TEXT(managed), SIZE_TEXT(free),
-	    (double)get_number(zone, "min") / MIB, (double)get_number(zone, "low") / MIB,
-	    (double)get_number(zone, "high") / MIB);
+	    (double)get_number(zone, "min") / MIB, (double)low / MIB, (double)high / MIB);
 	if (!managed) {
 		put(A_DIM, " offline");
 		return;
 	}
+
+	uint64_t used_columns = excess(managed, free) * width / managed;
+	uint64_t low_column = MIN(excess(managed, low) * width / managed, width - 1);
+
 	put(A_NORMAL, "[");
 	for (uint64_t i = 0; i < width; i++) {
-		if (i < excess(managed, free) * width / managed)
-			put(colour(free > get_number(zone, "low") ? shade : COLOR_RED), "|");
+		if (i < used_columns)
+			put(colour(shade), "|");
 		else
-			put(A_DIM,
-			    i == MIN(excess(managed, get_number(zone, "low")) * width / managed,
-				     width - 1)
-				    ? ":"
-				    : " ");
+			put(A_DIM, i == low_column ? ":" : " ");
 	}
 	put(A_NORMAL, "]");
 }
@@ -262,8 +265,8 @@ enum status cli_top(int argc, const char *const *argv, struct error *error)
 		delscreen(screen);
 	} else {
 		error_set(error, 0,
-			  "top needs a terminal, and TERM set; in a script, use 'monitor SOCKET "
-			  "map'");
+			  "top needs a terminal, and TERM set; "
+			  "in a script, use 'monitor SOCKET map'");
 	}
 	remote_close(&remote);
 	return status;
