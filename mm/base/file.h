@@ -14,6 +14,7 @@ struct file {
 int file_open(struct file *file, const char *path, int flags, struct error *error);
 /* Creates or empties a file to write to, unless it is locked: a disk, a swap file, another log. */
 int file_create(const char *path, int *created, struct error *error);
+/* False if either is NULL or missing. */
 bool file_is_same(const char *path, const char *other);
 /* All or nothing. Reading past the end is -ENODATA. */
 int read_at(int fd, void *data, size_t size, uint64_t offset);

@@ -17,7 +17,7 @@
 #define MAX_INSTRUCTIONS 256
 #define IOCTL_TYPE_MASK (_IOC_TYPEMASK << _IOC_TYPESHIFT)
 
-/* Each role may also make the calls of those before it. */
+/* Each role may also make the calls in the lists above its own. */
 
 static const int vcpu_calls[] = {
 	SYS_futex,       SYS_write,        SYS_poll,           SYS_clock_gettime,
@@ -78,9 +78,7 @@ static bool add_rules(scmp_filter_ctx rules, enum thread_role role)
 		return false;
 	if (role == THREAD_DEVICE)
 		return !allow_if(rules, SYS_ioctl, 1, IOCTL_TYPE_MASK, UFFDIO << _IOC_TYPESHIFT);
-	/*
-	 * clone3 hides its flags from a filter. Refused, it makes the C library fall back to clone.
-	 */
+	/* clone3 hides its flags from a filter. On ENOSYS the C library falls back to clone. */
 	return !allow_all(rules, control_calls, ARRAY_SIZE(control_calls)) &&
 	       !allow_if(rules, SYS_clone, 0, CLONE_THREAD, CLONE_THREAD);
 }
@@ -114,9 +112,8 @@ int sandbox_enable(struct error *error)
 	    prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) ||
 	    !load(THREAD_CONTROL, SECCOMP_FILTER_FLAG_TSYNC))
 		return fail(error, ENOTSUP,
-			    "cannot install the seccomp filters; use a kernel with "
-			    "CONFIG_SECCOMP_FILTER, or "
-			    "give --no-seccomp");
+			    "cannot install the seccomp filters; "
+			    "use a kernel with CONFIG_SECCOMP_FILTER, or give --no-seccomp");
 	return 0;
 }
 

@@ -13,7 +13,7 @@ struct short_text format_size(uint64_t bytes)
 	struct short_text result;
 	size_t unit = 0;
 
-	/* 1026 MiB says more than 1.0 GiB. */
+	/* A fraction of a unit is used only from 4 up: 1026 MiB says more than 1.0 GiB. */
 	while (unit + 1 < ARRAY_SIZE(units) &&
 	       bytes >= BIT(10 * (unit + 1)) * (bytes % BIT(10 * (unit + 1)) ? 4 : 1))
 		unit++;

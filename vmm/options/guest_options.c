@@ -1,3 +1,4 @@
+/* The GUEST options, and the defaults and checks that depend on several of them. */
 #include <netinet/ether.h>
 #include <strings.h>
 
@@ -200,9 +201,9 @@ static int add_net(struct options *options, const char *value, struct error *err
 			ret = fail(error, EINVAL, "a tap's name has at most %d characters",
 				   IFNAMSIZ - 1);
 	}
-	return ret || *net->tap
-		       ? ret
-		       : fail(error, EINVAL, "the tap is missing; write tap=NAME[,mac=MAC]");
+	if (!ret && !*net->tap)
+		return fail(error, EINVAL, "the tap is missing; write tap=NAME[,mac=MAC]");
+	return ret;
 }
 
 static int set_serial(struct options *options, const char *value, struct error *error)
@@ -292,10 +293,10 @@ static int size_from_nodes(struct options *options, struct error *error)
 		nodes_with_cpus |= BIT(options->vm.cpu_node[cpu]);
 	for (unsigned node = 0; node < memory->nr_nodes; node++) {
 		if (!memory->nodes[node].nr_pages && !(nodes_with_cpus & BIT(node)))
-			return fail(
-				error, EINVAL,
-				"--guest-node: node %u has neither memory nor a CPU; give it cpus=",
-				node);
+			return fail(error, EINVAL,
+				    "--guest-node: node %u has neither memory nor a CPU; "
+				    "give it cpus=",
+				    node);
 		total += memory->nodes[node].nr_pages;
 	}
 	if (memory->nr_pages && memory->nr_pages != total)

@@ -9,7 +9,7 @@
 enum option_group {
 	OPTIONS_POOL = 1 << 0,
 	OPTIONS_GUEST = 1 << 1,
-	OPTIONS_PROCESS = 1 << 2,
+	OPTIONS_PROCESS = 1 << 2, /* of one that holds a pool: `run` and `serve` */
 };
 
 struct options {
@@ -31,7 +31,7 @@ struct options {
 };
 
 struct option_spec {
-	const char *name, *argument, *help;
+	const char *name, *argument, *help; /* argument is NULL for a flag */
 	int (*parse)(struct options *options, const char *value, struct error *error);
 };
 
@@ -65,7 +65,9 @@ struct fields {
 	const char *value; /* within key; NULL without an equals sign */
 };
 
+/* Steps to the next field. Returns false after the last. */
 bool fields_next(struct fields *fields);
+/* Whether it is key=value, with this key. */
 bool field_is(const struct fields *fields, const char *key);
 
 #endif

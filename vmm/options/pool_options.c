@@ -1,3 +1,4 @@
+/* The POOL options, and the layout of nodes that follows from them. */
 #include <strings.h>
 
 #include "mm/tunables.h"
@@ -8,9 +9,10 @@
 
 static int parse_bytes(const char *text, uint64_t *bytes, struct error *error)
 {
-	int ret = parse_pages(text, bytes, error);
+	uint64_t nr_pages = 0;
+	int ret = parse_pages(text, &nr_pages, error);
 
-	*bytes *= ret ? 0 : PAGE_BYTES;
+	*bytes = nr_pages * PAGE_BYTES;
 	return ret;
 }
 
@@ -18,7 +20,9 @@ static int set_pool(struct options *options, const char *value, struct error *er
 {
 	int ret = parse_bytes(value, &options->pool_bytes, error);
 
-	return ret || options->pool_bytes ? ret : fail(error, EINVAL, "a pool needs some memory");
+	if (!ret && !options->pool_bytes)
+		return fail(error, EINVAL, "a pool needs some memory");
+	return ret;
 }
 
 static int set_nodes(struct options *options, const char *value, struct error *error)
@@ -79,8 +83,8 @@ static int check_zone_order(const struct buddy_config *zones, struct error *erro
 	for (unsigned zone = 0; zone < ARRAY_SIZE(ends); zone++) {
 		if (ends[zone] && ends[zone] <= previous)
 			return fail(error, EINVAL,
-				    "%s ends at %s, not above the zone before it at %s; give ends, "
-				    "not sizes",
+				    "%s ends at %s, not above the zone before it at %s; "
+				    "give ends, not sizes",
 				    buddy_zone_name(zone), PAGES_TEXT(ends[zone]),
 				    PAGES_TEXT(previous));
 		previous = MAX(previous, ends[zone]);
@@ -146,8 +150,9 @@ static int set_swap(struct options *options, const char *value, struct error *er
 	options->pool.swap_path = options->swap_path;
 	if (!ret)
 		ret = parse_bytes(comma + strlen(",size="), &options->pool.swap_bytes, error);
-	return ret || options->pool.swap_bytes ? ret
-					       : fail(error, EINVAL, "the size must not be 0");
+	if (!ret && !options->pool.swap_bytes)
+		return fail(error, EINVAL, "the size must not be 0");
+	return ret;
 }
 
 static int add_setting(struct options *options, const char *value, struct error *error)
@@ -185,10 +190,10 @@ static int check_distances(const struct options *options, unsigned nr_nodes, str
 	for (unsigned a = 0; a < BUDDY_MAX_NODES; a++)
 		for (unsigned b = 0; b < BUDDY_MAX_NODES; b++)
 			if (options->distances[a][b] && MAX(a, b) >= nr_nodes)
-				return fail(
-					error, EINVAL,
-					"--distance: the pool has no node %u; it has %u, from 0",
-					MAX(a, b), nr_nodes);
+				return fail(error, EINVAL,
+					    "--distance: the pool has no node %u; "
+					    "it has %u, from 0",
+					    MAX(a, b), nr_nodes);
 	return 0;
 }
 
@@ -219,7 +224,7 @@ int pool_options_check(struct options *options, struct error *error)
 	return options->topology ? 0 : check_distances(options, count_nodes(options), error);
 }
 
-/* Watermarks, and the protection of the low zones, take less than this from a node. */
+/* The guest, and a margin that covers a node's watermarks and the protection of its low zones. */
 static uint64_t node_bytes_for_guest(const struct options *options)
 {
 	uint64_t bytes = options->vm.memory.nr_pages * PAGE_BYTES;
@@ -262,12 +267,14 @@ int options_lay_out_pool(struct options *options, struct error *error)
 		ret = topology_load(options->topology, &options->pool, error);
 	else
 		lay_out_nodes(options);
-	for (unsigned a = 0; a < zones->nr_nodes; a++)
-		for (unsigned b = 0; b < zones->nr_nodes; b++)
-			if (options->distances[a][b] || options->distances[b][a])
-				zones->distance[a][b] = options->distances[a][b]
-								? options->distances[a][b]
-								: options->distances[b][a];
+	for (unsigned a = 0; a < zones->nr_nodes; a++) {
+		for (unsigned b = 0; b < zones->nr_nodes; b++) {
+			if (options->distances[a][b])
+				zones->distance[a][b] = options->distances[a][b];
+			else if (options->distances[b][a])
+				zones->distance[a][b] = options->distances[b][a];
+		}
+	}
 	return ret ? ret : check_distances(options, zones->nr_nodes, error);
 }
 

@@ -151,9 +151,7 @@ static int read_memory(const struct tree *tree)
 	return ret;
 }
 
-/*
- * One that gives only a size goes as high as it fits, within its first alloc-range if it has any.
- */
+/* One with only a size goes as high as it fits, within its first alloc-range if it has any. */
 static int place_reservation(const struct tree *tree, int parent, int node)
 {
 	const struct pool_config *config = tree->config;
@@ -212,8 +210,8 @@ static int read_reservations(const struct tree *tree)
 
 static int read_distances(const struct tree *tree)
 {
-	int length = 0,
-	    node = fdt_node_offset_by_compatible(tree->blob, -1, "numa-distance-map-v1");
+	int length = 0;
+	int node = fdt_node_offset_by_compatible(tree->blob, -1, "numa-distance-map-v1");
 	const fdt32_t *cell =
 		node < 0 ? NULL : fdt_getprop(tree->blob, node, "distance-matrix", &length);
 	struct buddy_config *zones = &tree->config->zones;
@@ -222,15 +220,15 @@ static int read_distances(const struct tree *tree)
 		return fail(tree->error, EINVAL,
 			    "its distance-matrix is not a list of <from to distance>");
 	for (; length > 0; length -= 3 * sizeof(*cell), cell += 3) {
-		uint32_t from = fdt32_ld(cell), to = fdt32_ld(cell + 1),
-			 distance = fdt32_ld(cell + 2);
+		uint32_t from = fdt32_ld(cell), to = fdt32_ld(cell + 1);
+		uint32_t distance = fdt32_ld(cell + 2);
 
 		if (note_node(tree, from) || note_node(tree, to))
 			return -EINVAL;
 		if (from == to ? distance != 10 : distance < 10 || distance > UINT8_MAX)
 			return fail(tree->error, EINVAL,
-				    "the distance %u-%u is %u; it must be 10 within a node, and 10 "
-				    "to 255 otherwise",
+				    "the distance %u-%u is %u; "
+				    "it must be 10 within a node, and 10 to 255 otherwise",
 				    from, to, distance);
 		zones->distance[from][to] = distance;
 		if (!zones->distance[to][from])
@@ -247,8 +245,8 @@ static int check_blob(const void *blob, size_t size, struct error *error)
 		if (memmem(blob, size, "/dts-v1/", 8) ||
 		    (!memchr(blob, 0, size) && memchr(blob, '{', size)))
 			return fail(error, EINVAL,
-				    "it is device-tree source text; compile it with 'dtc -O dtb -o "
-				    "FILE.dtb'");
+				    "it is device-tree source text; "
+				    "compile it with 'dtc -O dtb -o FILE.dtb'");
 		return fail(error, EINVAL,
 			    "it is not a device-tree blob: the magic number is wrong");
 	}

@@ -5,7 +5,7 @@
 #include "mm/pool.h"
 
 int topology_load(const char *path, struct pool_config *config, struct error *error);
-/* The blob is aligned to 8 bytes, and is a stranger's. */
+/* The blob must be aligned to 8 bytes. Nothing in it is trusted. */
 int topology_parse(const void *blob, size_t size, struct pool_config *config, struct error *error);
 
 #endif
