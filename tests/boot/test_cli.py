@@ -1,14 +1,17 @@
 """The command line, scripts, and what people see on a terminal."""
 
+import json
 import os
 import re
 import signal
+import socket
 import subprocess
+import time
 
 import pytest
 
-from driver import KIB, MIB, PATIENCE_S
-from support import (BUDDYVM, EXERCISER, ROOT, assert_refused, buddyvm, on_terminal, run_exerciser)
+from driver import KIB, MIB, PAGE, PATIENCE_S
+from support import BUDDYVM, EXERCISER, ROOT, assert_refused, buddyvm, on_terminal, run_exerciser
 
 RUN = ["run", "--kernel", "k"]
 SERVE = ["serve", "--monitor", "s"]
@@ -32,7 +35,10 @@ SERVE = ["serve", "--monitor", "s"]
     (RUN + ["--memory", "1e3"], "not a size"),
     (RUN + ["--memory", "2T"], "to 1 TiB"),
     (RUN + ["--memory", "99999999999999999999999"], "too large"),
+    (RUN + ["--memory", "1M"], "from 2 MiB"),
     (RUN + ["--cpus", "65"], "from 1 to 64"),
+    (RUN + ["--shares", "1000001"], "from 1 to 1000000"),
+    (RUN + ["--guest-node", "2M"] * 17, "at most 16 nodes"),
     (RUN + ["--name", "<b>\n"], "A-Za-z0-9_.-"),
     (RUN + ["--name", "n" * 33], "1 to 32"),
     (RUN + ["--policy", "bind"], "not a policy"),
@@ -42,8 +48,11 @@ SERVE = ["serve", "--monitor", "s"]
     (RUN + ["--guest-node", "1G,cpus=0", "--guest-node", "1G,cpus=0"], "in two nodes"),
     (RUN + ["--net", "tap=t,mac=01:00:00:00:00:01"], "unicast"),
     (RUN + ["--disk", "d"] * 9, "at most 8"),
+    (RUN + ["--net", "tap=t"] * 9, "at most 8 network"),
     (RUN + ["--pin=yes"], "takes no value"),
     (SERVE + ["--nodes", "65"], "from 1 to 64"),
+    (SERVE + ["--node", "1M"] * 65, "at most 64 nodes"),
+    (SERVE + ["--node", "3T"] * 2, "between 4K and 4 TiB"),
     (SERVE + ["--node", "1G", "--pool", "1G"], "one or the other"),
     (SERVE + ["--node", "6K"], "multiple of 4K"),
     (SERVE + ["--node", "0"], "add up to"),
@@ -51,6 +60,8 @@ SERVE = ["serve", "--monitor", "s"]
     (SERVE + ["--distance", "0-1=20"], "no node 1"),
     (SERVE + ["--zones", "dma=1G,dma32=16M"], "not above"),
     (SERVE + ["--swap", "file"], "size is missing"),
+    (SERVE + ["--swap", "file,size=5T"], "limit of 4 TiB"),
+    (SERVE + ["--set", "trace=1"] * 65, "at most 64"),
     (SERVE + ["--set", "oom_acton=kill"], "did you mean oom_action"),
     (SERVE + ["--set", "oom_action=shrug"], "pause or kill"),
 ], ids=lambda value: " ".join(value)[-30:] if isinstance(value, list) else "")
@@ -205,6 +216,46 @@ def test_top_is_live_at_any_size(serve, rows, columns):
         terminal.write(b"q")
         assert top.wait(PATIENCE_S) == 0
     assert_refused(buddyvm("top", pool.socket), 1, "needs a terminal")
+
+
+def test_top_shows_each_counters_growth_per_second(serve, tmp):
+    """The test stands between top and a pool, and makes the counters jump in the third sample."""
+    pool = serve()
+    rates = [("balloon_returned", MIB // PAGE), ("pswpout", MIB // PAGE), ("pswpin", MIB // PAGE),
+             ("pgmigrate_success", MIB // PAGE), ("pgfault", 1)]
+    jumps = [10 ** (3 + i) for i in range(len(rates))]
+
+    def answer_until(last, jumped=False):
+        """Passes requests on. Returns the time before the last one's reply."""
+        while True:
+            request = json.loads(client.recv(4096))
+            reply = pool.qmp.exchange(request) if request["execute"].startswith("query") else {}
+            if request["execute"] == "query-vmstat":
+                for (counter, unit), jump in zip(rates, jumps):
+                    reply["return"][counter] += (5000 + jump * jumped) * unit
+            now = time.monotonic()
+            client.sendall(json.dumps(reply).encode() + b"\n")
+            if request["execute"] == last:
+                return now
+
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.settimeout(PATIENCE_S)
+        listener.bind(str(tmp / "between"))
+        listener.listen()
+        # A vt100 cannot insert or repeat characters, so a changed line is sent as plain text.
+        with (on_terminal("env", "TERM=vt100", BUDDYVM, "top", tmp / "between") as (_, terminal),
+              listener.accept()[0] as client):
+            client.settimeout(PATIENCE_S)
+            client.sendall(json.dumps(pool.qmp.greeting).encode() + b"\n")
+            before_second = answer_until("query-map")
+            answer_until("query-map")
+            after_third = answer_until("query-map", jumped=True)
+            shown = terminal.expect(r"([1-9]\d*)  swap out (\d+)  swap in (\d+)  migrate (\d+)"
+                                    r"  faults/s (\d+)\D").groups()
+    # However slow the host, top's samples were at least its pause of a second apart, and at most
+    # what we measured around them. Its clock counts whole milliseconds, and it rounds the rates.
+    for rate, jump in zip(map(int, shown), jumps):
+        assert jump / (after_third - before_second + 0.001) - 1 <= rate <= jump / 0.999 + 1
 
 
 def test_closed_standard_streams_never_become_a_disk(tmp):

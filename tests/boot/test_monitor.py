@@ -10,7 +10,7 @@ import xml.etree.ElementTree as ElementTree
 
 import pytest
 
-from driver import MIB, PATIENCE_S, Failure, wait_for
+from driver import KIB, MIB, PATIENCE_S, Failure, wait_for
 from driver.guests import Console, Exerciser
 from driver.qemu import microvm_command
 from driver.qmp import Qmp, connect
@@ -179,6 +179,32 @@ def test_bad_input_gets_one_error_and_the_client_can_go_on(serve, text, message)
     assert qmp.call("check") == {}
 
 
+def test_requests_and_lines_are_taken_up_to_their_limits_and_no_further(serve):
+    pool = serve()
+    pool.start()
+
+    def with_id(text):
+        pool.qmp.socket.sendall(b'{"execute":"check","id":%b}\n' % text)
+        return pool.qmp.reply()
+
+    room = 64 * KIB - len('{"execute":"check","id":""}')
+    assert "return" in with_id(b'"%b"' % (b"x" * room))
+    assert "too long" in with_id(b'"%b"' % (b"x" * (room + 1)))["error"]["desc"]
+    assert "return" in with_id(b"[" * 31 + b"]" * 31)
+    assert "too deeply" in with_id(b"[" * 32 + b"]" * 32)["error"]["desc"]
+    for taken, beyond, message in [
+        ("check".ljust(4095), "check".ljust(4096), "limit is 4095 bytes"),
+        ("alloc 0" + " kernel" * 62, "alloc 0" + " kernel" * 63, "more than 64 words"),
+        ("xp vm0 0 65536", "xp vm0 0 65537", "to 65536"),
+        ("map cells=16384", "map cells=16385", "to 16384"),
+    ]:
+        assert pool.monitor(taken)
+        with refused(message):
+            pool.monitor(beyond)
+    with refused("to 1048576"):
+        pool.qmp.call("alloc", order=0, count=1048577)
+
+
 def test_silent_slow_and_vanishing_clients_harm_nobody(serve):
     pool = serve()
     pool.start()
@@ -222,6 +248,19 @@ def test_a_long_command_reports_progress_leaves_others_served_and_can_be_interru
     assert waiting.call("check") == {}
 
 
+def test_a_signal_waits_for_no_client(serve):
+    pool = serve()
+    pool.start().do("balloon on", "touch 0 all")
+    silent, deaf, waiting = pool.connect(negotiate=False), pool.connect(), pool.connect()
+    deaf.socket.sendall(b'{"execute":"query-map"}' * 500)
+    waiting.call("watch-progress")
+    waiting.send({"execute": "balloon-wait", "arguments": {"value": 64 * MIB}})
+    waiting.event("PROGRESS")
+    pool.process.terminate()
+    assert pool.process.wait(PATIENCE_S) == 0
+    assert silent.socket.recv(1) == b"" and not pool.socket.exists()
+
+
 def test_an_interrupted_migration_loses_nothing(serve):
     pool = serve("--nodes", "2")
     guest = pool.start()
@@ -251,6 +290,7 @@ def test_signals_end_the_process_cleanly(serve, tmp, number):
 def test_a_stale_socket_is_replaced_and_a_live_one_or_a_file_is_not(serve, tmp):
     pool = serve()
     assert_refused(buddyvm("serve", "--monitor", pool.socket), 1, "in use")
+    assert pool.cli("check").stdout == "ok\n"
     (tmp / "notes").write_text("mine")
     assert_refused(buddyvm("serve", "--monitor", tmp / "notes"), 1, "not a socket")
     assert (tmp / "notes").read_text() == "mine"

@@ -82,6 +82,8 @@ BAD_TREES = {
     "overlaps": lambda: compile_tree(BOARD.replace("<0x30000000 0x4", "<0x13000000 0x4")),
     "does not fit 1 address": lambda: compile_tree(BOARD.replace("0x20000800 ", "")),
     "names node 64": lambda: compile_tree(BOARD.replace("id = <2>", "id = <64>")),
+    "more than 256 ranges": lambda: compile_tree(
+        BOARD.replace("/memreserve/", "/memreserve/ 0 1;" * 256 + "/memreserve/")),
     "distance 0-2 is 5": lambda: compile_tree(BOARD.replace("<0 2 15>", "<0 2 5>")),
 }
 
