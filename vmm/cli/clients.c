@@ -60,8 +60,7 @@ static struct termios settings_at_start;
 
 static void restore_terminal_and_die(int number)
 {
-	if (!in_background())
-		tcsetattr(STDIN_FILENO, TCSANOW, &settings_at_start);
+	tcsetattr(STDIN_FILENO, TCSANOW, &settings_at_start);
 	signal(number, SIG_DFL);
 	raise(number);
 }
