@@ -1,13 +1,12 @@
 """What tools/demo shows: tour.py BUDDYVM KERNEL-DIRECTORY [--shell]."""
 
-import os
 import signal
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from driver import MIB, Failure, wait_for
+from driver import MIB, NESTED, Failure, wait_for
 from driver.guests import Linux, linux_options
 from driver.pool import Pool
 
@@ -74,9 +73,8 @@ def tour(pool: Pool, kernel: Path) -> None:
 
 
 def interact(binary: Path, socket: Path, kernel: Path) -> int:
-    print(f"The monitor's socket is {socket}"
-          + (", on the nested machine." if os.environ.get("BUDDYVM_NESTED") else
-             f": try '{binary} top {socket}'."))
+    hint = ", on the nested machine" if NESTED else f": try '{binary} top {socket}'"
+    print(f"The monitor's socket is {socket}{hint}.")
     print("Ctrl-A c switches between the guest and the monitor; Ctrl-A x quits.", flush=True)
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C in the monitor is for buddyvm
     return subprocess.call([str(binary), "run", *POOL, *GUEST, *linux_options(kernel),

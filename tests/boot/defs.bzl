@@ -1,6 +1,6 @@
 """Tests that run the built program, natively or on the nested machine."""
 
-def boot_test(name, srcs, needs = "kvm", machine = [], data = [], env = {}, size = "large"):
+def boot_test(name, srcs, needs = "kvm", machine = [], data = [], env = {}):
     """Runs pytest on srcs.
 
     Args:
@@ -10,11 +10,10 @@ def boot_test(name, srcs, needs = "kvm", machine = [], data = [], env = {}, size
       machine: options for tools/nested, should it be used.
       data: further files that the tests read.
       env: further environment variables.
-      size: Bazel's size, which sets the timeout.
     """
     native.sh_test(
         name = name,
-        size = size,
+        size = "large",
         srcs = ["pytest.sh"],
         args = [needs] + machine + ["--"] + ["$(location %s)" % src for src in srcs],
         data = srcs + data + [

@@ -3,6 +3,9 @@
 import struct
 
 LOAD_ADDRESS = 1 << 20
+EM_386 = 3
+PT_LOAD, PT_NOTE = 1, 4
+XEN_ELFNOTE_ENTRY, XEN_ELFNOTE_PHYS32_ENTRY = 1, 18
 
 
 def say(text):
@@ -14,24 +17,28 @@ def say(text):
 
 
 def bzimage(bits=64, init_size=4 << 20, initrd_max=0x7FFFFFFF, linux=False, version=0x20F):
+    """With `linux`, it points to a version string, as Linux does. Fields have Linux's names."""
     body = (say("entry32\n").ljust(0x200, b"\xf4") + say("entry64\n")).ljust(0x1000, b"\0")
     setup = bytearray(1024)
-    struct.pack_into("<BxxI", setup, 0x1F1, 1, len(body) // 16)
+    struct.pack_into("<BxxI", setup, 0x1F1, 1, len(body) // 16)  # setup_sects, syssize
+    # boot_flag, jump, header, version
     struct.pack_into("<H2s4sH", setup, 0x1FE, 0xAA55, b"\xeb\x6a", b"HdrS", version)
-    struct.pack_into("<HxB", setup, 0x20E, 0x100 if linux else 0, 1)
+    struct.pack_into("<HxB", setup, 0x20E, 0x100 if linux else 0, 1)  # kernel_version, loadflags
+    # initrd_addr_max, kernel_alignment, relocatable_kernel, xloadflags, cmdline_size
     struct.pack_into("<IIBxHI", setup, 0x22C, initrd_max, 2 << 20, 1, bits == 64, 2047)
-    struct.pack_into("<QI", setup, 0x258, 16 << 20, init_size)
+    struct.pack_into("<QI", setup, 0x258, 16 << 20, init_size)  # pref_address, init_size
     return bytes(setup) + body
 
 
-def elf(pvh=True, machine=3):
+def elf(pvh=True, machine=EM_386):
     """A 32-bit ELF file; the exerciser is a 64-bit one."""
     code = say("pvh\n")
-    note = struct.pack("<III4sI", 4, 4, 18 if pvh else 1, b"Xen", LOAD_ADDRESS)
+    note_type = XEN_ELFNOTE_PHYS32_ENTRY if pvh else XEN_ELFNOTE_ENTRY
+    note = struct.pack("<III4sI", 4, 4, note_type, b"Xen", LOAD_ADDRESS)
     header = struct.pack("<4sBBB9xHHIIIIIHHHHHH", b"\x7fELF", 1, 1, 1, 2, machine, 1, LOAD_ADDRESS,
                          52, 0, 0, 52, 32, 2, 0, 0, 0)
     start = len(header) + 2 * 32
-    segments = struct.pack("<8I", 4, start, 0, 0, len(note), len(note), 4, 4)
-    segments += struct.pack("<8I", 1, start + len(note), LOAD_ADDRESS, LOAD_ADDRESS, len(code),
-                            len(code), 5, 1)
+    segments = struct.pack("<8I", PT_NOTE, start, 0, 0, len(note), len(note), 4, 4)
+    segments += struct.pack("<8I", PT_LOAD, start + len(note), LOAD_ADDRESS, LOAD_ADDRESS,
+                            len(code), len(code), 5, 1)
     return header + segments + note + code

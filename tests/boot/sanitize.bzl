@@ -1,18 +1,18 @@
 """A second build of a program, and of all that it links, under sanitizers."""
 
+_FLAGS = ["//command_line_option:copt", "//command_line_option:linkopt"]
+
 def _add_flags(settings, attr):
     flags = ["-fsanitize=" + attr.sanitizers, "-fno-sanitize-recover=all"]
     return {name: settings[name] + flags for name in settings}
 
-_FLAGS = ["//command_line_option:copt", "//command_line_option:linkopt"]
-
-def _copy_program(ctx):
+def _symlink_program(ctx):
     output = ctx.actions.declare_file(ctx.label.name)
     ctx.actions.symlink(output = output, target_file = ctx.executable.program, is_executable = True)
     return DefaultInfo(executable = output)
 
 sanitized = rule(
-    implementation = _copy_program,
+    implementation = _symlink_program,
     attrs = {
         "program": attr.label(
             cfg = transition(implementation = _add_flags, inputs = _FLAGS, outputs = _FLAGS),

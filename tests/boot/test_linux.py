@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from driver import GIB, MIB, wait_for
+from driver import GIB, MIB, PAGE, wait_for
 from driver.guests import linux_options
 from support import OVERHEAD, buddyvm, kernel
 
@@ -20,11 +20,11 @@ def per_node(guest, file):
 
 
 def node_sizes(guest):
-    """What each node spans of RAM, before the kernel takes its share."""
+    """The MiB of RAM in each node, before the kernel takes its share."""
     sizes = {}
-    for node, pages in re.findall(r"Node (\d+).*?present\s+(\d+)", guest.sh(
-            "grep -E '^Node|present' /proc/zoneinfo"), re.S):
-        sizes[int(node)] = sizes.get(int(node), 0) + int(pages) * 4096
+    zoneinfo = guest.sh("grep -E '^Node|present' /proc/zoneinfo")
+    for node, pages in re.findall(r"Node (\d+).*?present\s+(\d+)", zoneinfo, re.S):
+        sizes[int(node)] = sizes.get(int(node), 0) + int(pages) * PAGE
     return [round(size / MIB) for _, size in sorted(sizes.items())]
 
 
@@ -137,8 +137,8 @@ def unpack_elf(bzimage):
 
 
 def test_the_elf_kernel_boots_through_pvh_and_its_panic_gives_status_3(tmp):
-    (tmp / "bzImage").write_bytes(unpack_elf((kernel("6.1") / "vmlinuz").read_bytes()))
-    result = buddyvm("run", *linux_options(kernel("6.1")), "--kernel", tmp / "bzImage",
+    (tmp / "vmlinux").write_bytes(unpack_elf((kernel("6.1") / "vmlinuz").read_bytes()))
+    result = buddyvm("run", *linux_options(kernel("6.1")), "--kernel", tmp / "vmlinux",
                      "--memory", "160M", stdin=b"echo c >/proc/sysrq-trigger\n")
     assert "guest ready" in result.stdout
     assert result.returncode == 3 and "panicked" in result.stderr

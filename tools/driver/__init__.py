@@ -6,8 +6,9 @@ from typing import Callable, TypeVar
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 PAGE = 4 * KIB
-# Only ever reached when something is wrong.
-PATIENCE_S = 300 if os.environ.get("BUDDYVM_NESTED") else 60
+NESTED = bool(os.environ.get("BUDDYVM_NESTED"))
+# The deadline of every wait, which is reached only when something is wrong.
+PATIENCE_S = 300 if NESTED else 60
 
 T = TypeVar("T")
 
@@ -19,7 +20,7 @@ class Failure(Exception):
 def wait_for(condition: Callable[[], T], what: str, pause_s: float = 0.02) -> T:
     """Returns the condition's first true value."""
     deadline = time.monotonic() + PATIENCE_S
-    if os.environ.get("BUDDYVM_NESTED"):
+    if NESTED:  # polling takes its one slow CPU from the guests
         pause_s = max(pause_s, 0.25)
     while not (value := condition()):
         if time.monotonic() > deadline:

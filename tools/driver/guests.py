@@ -5,14 +5,15 @@ import re
 import select
 import time
 from pathlib import Path
-from typing import Union
 
 from . import PATIENCE_S, Failure
 
-Answer = dict[str, Union[int, str]]
+Answer = dict[str, int | str]
 
 
 class Console:
+    """A serial port or a terminal. `unread` is output that no `expect` has consumed yet."""
+
     def __init__(self, read_fd: int, write_fd: int, unread: bytes = b"") -> None:
         self.read_fd, self.write_fd, self.unread = read_fd, write_fd, unread
 
@@ -34,7 +35,7 @@ class Console:
             ready, _, _ = select.select([self.read_fd], [], [], max(deadline - time.monotonic(), 0))
             try:
                 data = os.read(self.read_fd, 1 << 16) if ready else b""
-            except OSError:
+            except OSError:  # how a terminal says that its other end has closed
                 data = b""
             if not data:
                 raise Failure(f"no {pattern!r} came; the output ends {self.unread[-3000:]!r}")
@@ -87,6 +88,7 @@ class Linux:
 
     def wait_for_shell(self) -> None:
         self.release = self.console.expect(r"guest ready: Linux (\S+)\s.*?guest# ")[1]
+        # The quotes keep the echo of this line from matching.
         self.console.send("stty -echo; PS1=; echo qu''iet")
         self.console.expect(r"quiet\r*\n")
 

@@ -3,7 +3,7 @@
 import copy
 import subprocess
 from pathlib import Path
-from typing import Any, Optional, Sequence
+from typing import Any, Sequence
 
 from . import PATIENCE_S, Failure, proc_bytes, wait_for
 from .guests import Console, Exerciser, Linux, linux_options
@@ -59,7 +59,7 @@ class Pool:
     def log(self) -> str:
         return self.log_path.read_text()
 
-    def monitor(self, line: str, qmp: Optional[Qmp] = None) -> str:
+    def monitor(self, line: str, qmp: Qmp | None = None) -> str:
         """Runs a command as a person would type it, and returns what it prints."""
         text = (qmp or self.qmp).call("human-monitor-command", **{"command-line": line})
         output, failed, message = str(text).replace("\r", "").partition("Error: ")

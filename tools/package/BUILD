@@ -1,9 +1,6 @@
-package(default_visibility = [
-    "//:__pkg__",
-    "//tests:__subpackages__",
-])
+package(default_visibility = ["//tests:__subpackages__"])
 
-# What lay-out reads.
+# What lay-out and make-deb read.
 filegroup(
     name = "parts",
     srcs = glob(

@@ -13,12 +13,15 @@ import threading
 import tty
 from collections.abc import Iterator
 
+# The kinds of message. The first three are also the descriptors that they belong to.
 STDIN, STDOUT, STDERR, WINDOW, EXIT = range(5)
-HEADER = struct.Struct("<HH")
+HEADER = struct.Struct("<HH")  # kind, bytes of data
 MAX_DATA_BYTES = 16384
 
 
 class Relay:
+    """The standard streams may be non-blocking, so a select precedes each read and write."""
+
     def __init__(self, port: socket.socket, terminal: bool) -> None:
         self._port = port
         self._terminal = terminal
