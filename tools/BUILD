@@ -16,4 +16,9 @@ filegroup(
     visibility = ["//tests:__subpackages__"],
 )
 
-exports_files(["promtool"])
+exports_files([
+    "demo",
+    "install",
+    "promtool",
+    "tour.py",
+])

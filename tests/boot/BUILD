@@ -14,9 +14,14 @@ load(":sanitize.bzl", "sanitized")
         "//:manual",
         "//tools/package:buddyvm.1",
     ],
+    "demo": [
+        "//tools:demo",
+        "//tools:tour.py",
+    ],
     "devices": [],
     "hostile": [],
     "install": [
+        "//tools:install",
         "//tools/package:deb",
         "//tools/package:parts",
     ],

@@ -1,14 +1,17 @@
 """The package and the installed tree, used outside the checkout by someone who is not root."""
 
+import configparser
 import os
+import shlex
 import subprocess
 
 import pytest
 
-from driver import MIB
+from driver import MIB, PATIENCE_S, wait_for
 from driver.pool import Pool
 from support import ROOT, buddyvm
 
+DEB = ROOT / "tools/package/buddyvm.deb"
 PROGRAM = """
 #include <buddy.h>
 #include <stdio.h>
@@ -49,13 +52,19 @@ def as_nobody(directory):
             'cd /; exec setpriv --reuid 65534 --regid 65534 --clear-groups "$@"', "sh"]
 
 
+def read_service(root):
+    unit = configparser.ConfigParser(interpolation=None)
+    unit.read(root / "lib/systemd/system/buddyvm.service")
+    return unit["Service"]
+
+
 @pytest.fixture(params=["deb", "prefix"])
-def prefix(request, tmp):
+def prefix(request, checkout, tmp):
     tmp.chmod(0o1777)
     if request.param == "deb":
-        sh(f"dpkg-deb -x tools/package/buddyvm.deb {tmp}/root")
+        sh(f"dpkg-deb -x {DEB} {tmp}/root")
         return tmp / "root/usr"
-    sh(f"tools/package/lay-out {tmp}/opt {tmp}/opt buddyvm guest/exerciser mm/alloc/liballoc.a")
+    sh(f"{checkout}/tools/install --prefix opt", cwd=tmp)
     return tmp / "opt"
 
 
@@ -87,14 +96,92 @@ def test_completion(prefix):
 
 
 def test_the_package_has_its_parts(tmp):
-    deb = ROOT / "tools/package/buddyvm.deb"
-    assert f"buddyvm {sh(f'dpkg-deb -f {deb} Version')}" == buddyvm("--version").stdout
-    sh(f"dpkg-deb -x {deb} {tmp}")
+    assert f"buddyvm {sh(f'dpkg-deb -f {DEB} Version')}" == buddyvm("--version").stdout
+    sh(f"dpkg-deb -x {DEB} {tmp}")
     assert "buddyvm run" in sh(f"zcat {tmp}/usr/share/man/man1/buddyvm.1.gz")
-    assert "ExecStart=/usr/bin/buddyvm serve" in sh(f"cat {tmp}/lib/systemd/system/buddyvm.service")
+    assert shlex.split(read_service(tmp)["ExecStart"])[:2] == ["/usr/bin/buddyvm", "serve"]
     assert 'KERNEL=="userfaultfd", GROUP="kvm"' in sh(f"cat {tmp}/lib/udev/rules.d/*.rules")
 
     needed = sh(f"objdump -p {tmp}/usr/bin/buddyvm | awk '/NEEDED/ {{ print $2 }}'").split()
-    depends = sh(f"dpkg-deb -f {deb} Depends")
+    depends = sh(f"dpkg-deb -f {DEB} Depends")
     for library in needed:
         assert sh(f"dpkg-query -S '*/x86_64-linux-gnu/{library}'").split(":")[0] in depends
+
+
+@pytest.mark.parametrize("arguments", [["opt"], ["--prefix"], ["--prefix="], ["--prefix=a", "b"]])
+def test_install_refuses_wrong_arguments(checkout, tmp, monkeypatch, arguments):
+    monkeypatch.setenv("BAZEL", "false")  # so that a mistake cannot reach /usr/local
+    result = subprocess.run([checkout / "tools/install", *arguments], cwd=tmp, capture_output=True,
+                            text=True)
+    assert (result.returncode, result.stderr) == (2, "usage: tools/install [--prefix DIR]\n")
+
+
+@pytest.fixture
+def start_service(checkout, tmp):
+    """Runs the unit's commands as systemd would, with a temporary directory for /run.
+
+    Returns the main process, and the exit status of the command that waits for it.
+    """
+    sh(f"{checkout}/tools/install --prefix='{tmp}/with space'")
+    service = read_service(tmp / "with space")
+    (tmp / service["RuntimeDirectory"]).mkdir()
+    default_pool = service["Environment"].strip('"').removeprefix("POOL=")
+    processes = []
+
+    def command(key):
+        return service[key].replace("/run/", f"{tmp}/")
+
+    def start(pool=default_pool):
+        main = subprocess.Popen(shlex.split(command("ExecStart").replace("$POOL", pool)))
+        processes.append(main)
+        waiter = subprocess.Popen(shlex.split(command("ExecStartPost")),
+                                  env={**os.environ, "MAINPID": str(main.pid)})
+        processes.append(waiter)
+        wait_for(lambda: main.poll() is not None or waiter.poll() is not None, "either has ended")
+        return main, waiter.wait(PATIENCE_S)
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+def test_the_service_answers_once_it_has_started_and_stops_cleanly(start_service, tmp):
+    main, status = start_service()
+    assert status == 0
+    assert buddyvm("monitor", tmp / "buddyvm/monitor.sock", "check").stdout == "ok\n"
+    main.terminate()
+    assert main.wait(PATIENCE_S) == 0
+
+
+def test_the_service_fails_to_start_with_wrong_options(start_service):
+    main, status = start_service("--pool lots")
+    assert (main.wait(PATIENCE_S), status) == (2, 1)
+
+
+GETENT = "getent group kvm"
+RELOADS = ["udevadm control --reload", "udevadm trigger --sysname-match=userfaultfd",
+           "systemctl daemon-reload"]
+
+
+@pytest.mark.parametrize("script, booted, failing, expected", [
+    ("postinst configure", True, [], [GETENT, *RELOADS]),
+    ("postinst configure", True, ["udevadm", "systemctl"], [GETENT, *RELOADS]),
+    ("postinst configure", False, ["getent"], [GETENT, "groupadd --system kvm"]),
+    ("postinst abort-upgrade", True, [], []),
+    ("prerm remove", True, ["systemctl"], ["systemctl disable --now buddyvm.service"]),
+    ("prerm remove", False, [], []),
+    ("prerm upgrade", True, [], []),
+])
+def test_what_the_maintainer_scripts_run(tmp, script, booted, failing, expected):
+    """They get a /run of their own, and a PATH with nothing but commands that print themselves."""
+    sh(f"dpkg-deb --control {DEB} {tmp}/control; mkdir {tmp}/bin")
+    for name in ("getent", "groupadd", "systemctl", "udevadm"):
+        fake = tmp / "bin" / name
+        fake.write_text(f'#!/bin/sh\necho {name} "$@" >&3\nexit {int(name in failing)}\n')
+        fake.chmod(0o755)
+    steps = ["mount -n -t tmpfs none /run"]
+    if booted:
+        steps.append("mkdir -p /run/udev /run/systemd/system")
+    steps.append(f"PATH={tmp}/bin {tmp}/control/{script} 3>&1")
+    assert sh(f"unshare -rm sh -ec '{'; '.join(steps)}'").splitlines() == expected
