@@ -6,11 +6,53 @@
 
 #define MIN_SWEEP_BLOCKS 2
 #define EXPIRY_MS 20
-/*
- * Clearing pages is the slow part, unless the pool is prefaulted. Then blocks cost next to nothing.
- */
-#define MAX_COLD_BLOCKS 16
+/* A block that the sweep never reaches is a wasted clear, unless the pool is prefaulted. */
+#define MAX_COLD_BLOCKS 64
 #define MAX_PREFAULTED_BLOCKS 512
+
+/* Only once the block is at home can nobody write to it, so that is where it is read. */
+static bool take_back_if_zeros(struct guest *guest, struct block *block)
+{
+	const struct page_mask all = mask_of(0, BLOCK_PAGES);
+	buddy_pfn_t pfn = entry_number(block->huge);
+	struct pool *pool = guest->pool;
+
+	if (guest->ending || !block->huge || block->parked_ms ||
+	    !all_bytes_are(block_address(guest, block, 0), PAGE_BYTES, 0) ||
+	    block_move_home(guest, block, &all))
+		return false;
+	if (!all_bytes_are(arena_address(pool->arena, pfn), BLOCK_BYTES, 0)) {
+		block_move_in(guest, block, &all);
+		return false;
+	}
+	block_set_huge(guest, block, 0);
+	arena_retire_zeros(pool->arena, pfn);
+	buddy_free(pool->buddy, pfn, BLOCK_ORDER, 0);
+	pool_frames_freed(pool, BLOCK_PAGES);
+	return true;
+}
+
+static uint64_t take_back(struct guest *guest, uint64_t first, uint64_t end)
+{
+	uint64_t freed = 0;
+
+	for (uint64_t i = first; i < end; i++) {
+		struct block *block = block_lock(guest, i);
+
+		freed += take_back_if_zeros(guest, block) ? BLOCK_PAGES : 0;
+		block_unlock(block);
+	}
+	return freed;
+}
+
+/* With its lock held. If the guest goes on after all, it starts with a short sweep again. */
+static uint64_t end_sweep(struct guest *guest, struct sweep *sweep)
+{
+	uint64_t freed = take_back(guest, sweep->reached, sweep->backed);
+
+	sweep->start = sweep->reached = sweep->goal = sweep->backed;
+	return freed;
+}
 
 static uint64_t blocks_ahead(struct guest *guest, uint64_t length)
 {
@@ -18,7 +60,7 @@ static uint64_t blocks_ahead(struct guest *guest, uint64_t length)
 		return 0;
 	if (guest->pool->config.prefault)
 		return MIN(8 * length, MAX_PREFAULTED_BLOCKS);
-	return MIN(length / 2, MAX_COLD_BLOCKS);
+	return MIN(length, MAX_COLD_BLOCKS);
 }
 
 void ahead_note_fault(struct guest *guest, uint64_t block_index)
@@ -38,74 +80,115 @@ void ahead_note_fault(struct guest *guest, uint64_t block_index)
 		sweep->goal = MIN(sweep->goal, guest->nr_blocks);
 		sweep->expires_ms = now_ms() + EXPIRY_MS;
 	}
+	/* With nothing to clear, a second thread would only get in the way. */
+	if (sweep->backed < sweep->goal && !guest->pool->config.prefault)
+		worker_schedule(&guest->pool->ahead_worker, 0);
 	pthread_mutex_unlock(&sweep->lock);
 }
 
-/*
- * A block of zeros reads the same without a frame. Only once it is at home can nobody write to it.
- */
-static bool take_back(struct guest *guest, struct block *block)
+/* The block is locked before the sweep is unlocked, so end_sweep() waits until it is backed. */
+static struct block *claim_next_block(struct guest *guest)
 {
-	const struct page_mask all = mask_of(0, BLOCK_PAGES);
-	buddy_pfn_t pfn = entry_number(block->huge);
-	struct pool *pool = guest->pool;
+	struct sweep *sweep = &guest->sweep;
+	struct block *block = NULL;
 
-	if (guest->ending || !block->huge || block->parked_ms ||
-	    !all_bytes_are(guest->base + block_first_page(guest, block) * PAGE_BYTES, PAGE_BYTES,
-			   0) ||
-	    block_move_home(guest, block, &all))
-		return false;
-	if (!all_bytes_are(arena_address(pool->arena, pfn), BLOCK_BYTES, 0)) {
-		block_move_in(guest, block, &all);
-		return false;
+	pthread_mutex_lock(&sweep->lock);
+	if (sweep->backed < sweep->goal)
+		block = block_lock(guest, sweep->backed);
+	if (block && !guest->ending && block_is_untouched(block)) {
+		sweep->backed++;
+		sweep->expires_ms = now_ms() + EXPIRY_MS;
+	} else if (block) {
+		sweep->goal = sweep->backed;
+		block_unlock(block);
+		block = NULL;
 	}
-	block_free_frames(guest, block, &all);
-	if (!pool->config.prefault)
-		arena_release(pool->arena, pfn, BLOCK_PAGES);
-	return true;
+	pthread_mutex_unlock(&sweep->lock);
+	return block;
 }
 
-static void end_sweep(struct guest *guest, struct sweep *sweep)
+static bool back_next_block(struct guest *guest)
 {
-	for (bool unused = true; unused && sweep->reached < sweep->backed;
-	     sweep->backed -= unused) {
-		struct block *block = block_lock(guest, sweep->backed - 1);
+	struct block *block = claim_next_block(guest);
 
-		unused = take_back(guest, block);
-		block_unlock(block);
-	}
-	/* If the guest goes on after all, it starts with a short sweep again. */
-	sweep->start = sweep->reached = sweep->goal = sweep->backed;
+	if (!block)
+		return false;
+	fault_back_huge(guest, block);
+	block_unlock(block);
+	return true;
 }
 
 uint64_t ahead_step(struct guest *guest)
 {
 	struct sweep *sweep = &guest->sweep;
 
+	if (back_next_block(guest))
+		return 0;
 	pthread_mutex_lock(&sweep->lock);
-	if (sweep->backed < sweep->goal) {
-		if (guest->ending || fault_back_huge(guest, sweep->backed))
-			sweep->goal = sweep->backed;
-		else
-			sweep->backed++;
-		sweep->expires_ms = now_ms() + EXPIRY_MS;
-	} else if (sweep->reached < sweep->backed && now_ms() >= sweep->expires_ms) {
+	if (sweep->reached < sweep->backed && now_ms() >= sweep->expires_ms)
 		end_sweep(guest, sweep);
-	}
 
 	uint64_t due_ms = sweep->reached < sweep->backed ? sweep->expires_ms : NEVER;
 
-	if (sweep->backed < sweep->goal)
-		due_ms = 0;
 	pthread_mutex_unlock(&sweep->lock);
 	return due_ms;
 }
 
-void ahead_settle(struct pool *pool)
+uint64_t ahead_run(void *pool)
 {
+	bool busy = false;
+
+	for_each_guest(guest, pool)
+		busy |= back_next_block(guest);
+	return busy ? 0 : NEVER;
+}
+
+/* Whether a block's home nodes have room for it, and for all that the other guests may touch. */
+static bool deprives_nobody(struct guest *guest, uint64_t block_index)
+{
+	uint64_t own = guest->config.nr_pages - guest->nr_resident;
+	uint64_t others = excess(reclaim_unbacked_pages(guest->pool), own);
+
+	return buddy_spare_frames(
+		       guest->pool->buddy, placement_home(guest, block_index * BLOCK_PAGES),
+		       guest->config.highest_zone, BUDDY_MARK_LOW) >= others + BLOCK_PAGES;
+}
+
+static bool lend_all(struct guest *guest)
+{
+	bool lent = true;
+
+	pthread_mutex_lock(&guest->loan.lock);
+	guest->loan.outstanding = true;
+	for (uint64_t i = 0; lent && i < guest->nr_blocks; i++) {
+		struct block *block = block_lock(guest, i);
+
+		lent = deprives_nobody(guest, i) && fault_back_huge(guest, block) != -ENOMEM;
+		block_unlock(block);
+	}
+	pthread_mutex_unlock(&guest->loan.lock);
+	return lent;
+}
+
+void ahead_lend(struct guest *guest)
+{
+	if (guest->pool->config.prefault && !(reclaim_has_room_for_all(guest) && lend_all(guest)))
+		ahead_settle(guest->pool);
+}
+
+uint64_t ahead_settle(struct pool *pool)
+{
+	uint64_t freed = 0;
+
 	for_each_guest(guest, pool) {
+		pthread_mutex_lock(&guest->loan.lock);
+		freed += take_back(guest, 0, guest->loan.outstanding ? guest->nr_blocks : 0);
+		guest->loan.outstanding = false;
+		pthread_mutex_unlock(&guest->loan.lock);
+
 		pthread_mutex_lock(&guest->sweep.lock);
-		end_sweep(guest, &guest->sweep);
+		freed += end_sweep(guest, &guest->sweep);
 		pthread_mutex_unlock(&guest->sweep.lock);
 	}
+	return freed;
 }

@@ -1,9 +1,14 @@
 /*
- * Backing blocks before a guest that sweeps through untouched memory reaches them.
+ * Backing blocks before the guest touches them, while the pool has room for every guest.
  *
  * A fault costs far more than the move that serves it: two threads wake each other, and the host
- * clears a huge page only to throw it away before it tells us. So while the pool has room for every
- * guest, the fault thread runs ahead of a sweep, and takes back what the sweep never reached.
+ * clears a huge page only to throw it away before it tells us. Two things avoid faults:
+ *   a sweep  of faults through untouched memory is outrun by the guest's fault thread and the
+ *            pool's ahead worker, which clear blocks side by side
+ *   a loan   backs all of a new guest, in a prefaulted pool, where that costs only the moves
+ *
+ * Nothing tells us whether such a block was touched. But one that holds only zeros reads the same
+ * without a frame, so those are what is taken back.
  */
 #ifndef MM_AHEAD_H
 #define MM_AHEAD_H
@@ -15,15 +20,26 @@ struct sweep {
 	pthread_mutex_t lock;
 	uint64_t start;   /* where it began */
 	uint64_t reached; /* just past its latest fault */
-	uint64_t backed;  /* just past what has been backed for it */
+	uint64_t backed;  /* just past what has been backed for it, or is being */
 	uint64_t goal;    /* just past what is to be */
 	uint64_t expires_ms;
 };
 
+struct loan {
+	pthread_mutex_t lock;
+	bool outstanding;
+};
+
+/* For the fault thread. A step backs one block, or ends a sweep; it returns when the next is due.
+ */
 void ahead_note_fault(struct guest *guest, uint64_t block_index);
-/* Does one block's work, or ends a sweep that has expired. Returns when to be called again. */
 uint64_t ahead_step(struct guest *guest);
-/* Ends every sweep now, so that what is reported or moved is only what guests have touched. */
-void ahead_settle(struct pool *pool);
+/* The worker. */
+uint64_t ahead_run(void *pool);
+
+/* With admission_lock held: backs a new guest if that deprives nobody, or else ends all loans. */
+void ahead_lend(struct guest *guest);
+/* Ends all sweeps and loans, so that guests keep only what they use. Returns the frames freed. */
+uint64_t ahead_settle(struct pool *pool);
 
 #endif

@@ -315,6 +315,16 @@ static void scrub_block(struct arena *arena, uint64_t index, bool keep_resident)
 	arena->unscrubbed[index / 64] &= ~BIT(index % 64);
 }
 
+void arena_retire_zeros(struct arena *arena, buddy_pfn_t pfn)
+{
+	struct arena_block *block = lock_block(arena, pfn);
+
+	set_idle(arena, block, 0, BLOCK_PAGES, true);
+	block->dirty = false;
+	scrub_block(arena, pfn / BLOCK_PAGES, arena->prefault);
+	unlock_block(arena, pfn);
+}
+
 uint64_t arena_scrub(struct arena *arena)
 {
 	uint64_t next_ms = NEVER;

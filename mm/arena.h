@@ -49,6 +49,8 @@ int arena_receive(struct arena *arena, buddy_pfn_t pfn, uint8_t *from, unsigned 
 void arena_drop(const struct arena *arena, uint8_t *block_start, const struct page_mask *pages);
 /* Call it before the frames are freed. */
 void arena_retire(struct arena *arena, buddy_pfn_t pfn, unsigned nr_frames);
+/* The same for a whole block that holds only zeros, and so need not wait to be scrubbed. */
+void arena_retire_zeros(struct arena *arena, buddy_pfn_t pfn);
 
 /* Scrubs what has been idle for a while. Returns the ms until there is more to do, or NEVER. */
 uint64_t arena_scrub(struct arena *arena);

@@ -30,11 +30,6 @@ void block_unlock(struct block *block)
 	pthread_mutex_unlock(&block->lock);
 }
 
-static uint8_t *page_address(const struct guest *guest, const struct block *block, unsigned i)
-{
-	return guest->base + (block_first_page(guest, block) + i) * PAGE_BYTES;
-}
-
 struct page_mask block_pages_of_kind(const struct block *block, entry_t kind)
 {
 	struct page_mask mask = mask_of(0, block->huge & kind ? BLOCK_PAGES : 0);
@@ -126,7 +121,7 @@ void block_split(struct guest *guest, struct block *block)
 static void move_run_in(struct guest *guest, struct block *block, unsigned i, size_t size)
 {
 	uint8_t *home = arena_address(guest->pool->arena, entry_number(block_entry(block, i)));
-	uint8_t *to = page_address(guest, block, i);
+	uint8_t *to = block_address(guest, block, i);
 	size_t moved;
 
 	if (!uffd_move(guest->uffd, to, home, size, &moved))
@@ -147,7 +142,7 @@ static void move_run_in(struct guest *guest, struct block *block, unsigned i, si
  */
 static void move_huge_over_table(struct guest *guest, struct block *block)
 {
-	uint8_t *start = page_address(guest, block, 0);
+	uint8_t *start = block_address(guest, block, 0);
 
 	madvise(start, BLOCK_BYTES, MADV_DONTNEED);
 	move_run_in(guest, block, 0, BLOCK_BYTES);
@@ -174,7 +169,7 @@ int block_move_home(struct guest *guest, struct block *block, const struct page_
 	for (unsigned i = 0, count; (count = block_next_run(block, mask, &i)); i += count) {
 		size_t moved;
 		int ret = arena_receive(guest->pool->arena, entry_number(block_entry(block, i)),
-					page_address(guest, block, i), count, !block->has_table,
+					block_address(guest, block, i), count, !block->has_table,
 					&moved);
 
 		if (ret) {
@@ -273,6 +268,6 @@ unsigned block_discard(struct guest *guest, struct block *block, const struct pa
 
 	struct page_mask dropped = mask_without(*mask, &home);
 
-	arena_drop(guest->pool->arena, page_address(guest, block, 0), &dropped);
+	arena_drop(guest->pool->arena, block_address(guest, block, 0), &dropped);
 	return free_frames(guest, block, mask, &home);
 }

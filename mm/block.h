@@ -50,6 +50,17 @@ static inline uint64_t block_first_page(const struct guest *guest, const struct 
 	return (uint64_t)(block - guest->blocks) * BLOCK_PAGES;
 }
 
+static inline uint8_t *block_address(const struct guest *guest, const struct block *block,
+				     unsigned i)
+{
+	return guest->base + (block_first_page(guest, block) + i) * PAGE_BYTES;
+}
+
+static inline bool block_is_untouched(const struct block *block)
+{
+	return !block->nr_resident && !block->nr_swapped && !mask_count(&block->ballooned);
+}
+
 static inline uint64_t guest_owner(const struct guest *guest, uint64_t page)
 {
 	return owner_make(HOLDER_GUEST + guest->id, page);

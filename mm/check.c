@@ -16,7 +16,7 @@ static int check_block(struct guest *guest, const struct block *block, struct ta
 	unsigned resident = 0, swapped = 0;
 	struct buddy_frame_info info;
 
-	if (mincore(guest->base + first * PAGE_BYTES, BLOCK_BYTES, on_host))
+	if (mincore(block_address(guest, block, 0), BLOCK_BYTES, on_host))
 		return fail_errno(error, "mincore");
 	for (unsigned i = 0; i < BLOCK_PAGES; i++) {
 		entry_t entry = block_entry(block, i);

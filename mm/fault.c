@@ -31,7 +31,7 @@ static void note_placement(struct guest *guest, struct block *block, uint64_t pa
 	guest->untidy = true;
 }
 
-static int back_huge(struct guest *guest, struct block *block)
+int fault_back_huge(struct guest *guest, struct block *block)
 {
 	const struct page_mask all = mask_of(0, BLOCK_PAGES);
 	uint64_t page = block_first_page(guest, block);
@@ -39,8 +39,7 @@ static int back_huge(struct guest *guest, struct block *block)
 	struct pool *pool = guest->pool;
 	buddy_pfn_t pfn;
 
-	if (block->nr_resident || block->nr_swapped || mask_count(&block->ballooned) ||
-	    !placement_allows_huge(guest, page / BLOCK_PAGES))
+	if (!block_is_untouched(block) || !placement_allows_huge(guest, page / BLOCK_PAGES))
 		return -EINVAL;
 	if (reclaim_spare_for(guest) < BLOCK_PAGES || buddy_alloc(pool->buddy, &request, &pfn))
 		return -ENOMEM;
@@ -54,15 +53,6 @@ static int back_huge(struct guest *guest, struct block *block)
 	note_placement(guest, block, page, pfn);
 	pool_count(pool, COUNT_thp_fault_alloc, 1);
 	return 0;
-}
-
-int fault_back_huge(struct guest *guest, uint64_t block_index)
-{
-	struct block *block = block_lock(guest, block_index);
-	int ret = back_huge(guest, block);
-
-	block_unlock(block);
-	return ret;
 }
 
 /* How many pages from i on can be filled in one go: untouched, or next to each other in swap. */
@@ -195,7 +185,7 @@ static int try_fault(struct fault *fault)
 		uffd_wake(guest->uffd, guest->base + fault->page * PAGE_BYTES, PAGE_BYTES);
 	} else {
 		balloon_note_fault(guest, block, i);
-		ret = fault->frame == NO_FRAME ? back_huge(guest, block) : -EINVAL;
+		ret = fault->frame == NO_FRAME ? fault_back_huge(guest, block) : -EINVAL;
 		pool_count(guest->pool, COUNT_thp_fault_fallback, ret == -ENOMEM);
 		if (ret)
 			ret = back_small(fault, block);
@@ -245,8 +235,7 @@ int fault_populate(struct guest *guest, struct error *error)
 {
 	int ret = 0;
 
-	for (uint64_t page = 0; guest->config.populate && !ret && page < guest->config.nr_pages;
-	     page++) {
+	for (uint64_t page = 0; !ret && page < guest->config.nr_pages; page++) {
 		struct block *block = block_lock(guest, page / BLOCK_PAGES);
 		bool resident = block_entry(block, page % BLOCK_PAGES) & ENTRY_FRAME;
 

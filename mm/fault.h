@@ -13,9 +13,9 @@ void fault_stop(struct guest *guest);
 
 /* Backs a page for a caller who cannot wait for ever: one pass through the slow path. */
 int fault_back_page(struct guest *guest, uint64_t page, struct error *error);
-/* Backs an empty block, if an order-9 frame comes easily. */
-int fault_back_huge(struct guest *guest, uint64_t block_index);
-/* Backs every page, if the guest asked for that. */
+/* Backs a locked block. -ENOMEM if no order-9 frame comes easily, -EINVAL if it cannot take one. */
+int fault_back_huge(struct guest *guest, struct block *block);
+/* Backs every page. */
 int fault_populate(struct guest *guest, struct error *error);
 
 #endif

@@ -217,6 +217,9 @@ int guest_create(struct pool *pool, const struct guest_config *config, guest_not
 	guest->uffd = guest->stop_doorbell = guest->balloon.doorbell = -1;
 
 	pthread_mutex_lock(&pool->admission_lock);
+	if (config->populate)
+		ahead_settle(pool);
+
 	int ret = admit_guest(guest, error);
 
 	if (!ret)
@@ -228,7 +231,10 @@ int guest_create(struct pool *pool, const struct guest_config *config, guest_not
 		free_guest(guest);
 		return ret;
 	}
-	ret = fault_populate(guest, error);
+	if (config->populate)
+		ret = fault_populate(guest, error);
+	else
+		ahead_lend(guest);
 	pthread_mutex_unlock(&pool->admission_lock);
 	if (!ret)
 		ret = fault_start(guest, error);
@@ -276,7 +282,7 @@ static void wipe_block(struct guest *guest, struct block *block)
 	struct page_mask kept =
 		block_pages_of_kind(block, guest->config.populate ? ENTRY_FRAME : 0);
 	struct page_mask dropped = mask_without(mask_of(0, BLOCK_PAGES), &kept);
-	uint8_t *start = guest->base + block_first_page(guest, block) * PAGE_BYTES;
+	uint8_t *start = block_address(guest, block, 0);
 
 	block_discard(guest, block, &dropped);
 	block_unpark(guest, block);

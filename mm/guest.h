@@ -66,6 +66,7 @@ struct guest {
 	pthread_mutex_t placement_lock; /* config.policy */
 	struct balloon balloon;
 	struct sweep sweep;
+	struct loan loan;
 
 	int uffd, stop_doorbell;
 	struct thread fault_thread;

@@ -175,6 +175,8 @@ int pool_create(const struct pool_config *config, struct pool **created, struct 
 		ret = worker_start(&pool->reclaim_worker, "reclaim", reclaim_run, pool, error);
 	if (!ret)
 		ret = worker_start(&pool->tidy_worker, "tidy", tidy_run, pool, error);
+	if (!ret)
+		ret = worker_start(&pool->ahead_worker, "ahead", ahead_run, pool, error);
 	if (ret) {
 		pool_destroy(pool);
 		return ret;
@@ -187,6 +189,7 @@ void pool_destroy(struct pool *pool)
 {
 	worker_stop(&pool->reclaim_worker);
 	worker_stop(&pool->tidy_worker);
+	worker_stop(&pool->ahead_worker);
 	if (pool->swap)
 		swap_destroy(pool->swap);
 	if (pool->buddy)

@@ -1,13 +1,14 @@
 /*
  * The pool: one budget of frames, the allocator that runs it, and the guests that draw on it.
  *
- * Two workers look after it, and sleep while there is nothing to do:
+ * Three workers look after it, and sleep while there is nothing to do:
  *   reclaim  frees frames when nodes run short (reclaim.h)
  *   tidy     returns idle pages to the host, compacts, repairs huge pages, sends frames home
+ *   ahead    helps to back blocks before a guest reaches them (ahead.h)
  *
  * Lock order, outermost first:
- *   isolation_lock, admission_lock, a zone's compaction lock, holds.lock or a guest's sweep.lock,
- *   a guest's block,
+ *   isolation_lock, admission_lock, bounce.lock, a zone's compaction lock,
+ *   holds.lock or a guest's sweep.lock or loan.lock, a guest's block,
  *   then any one of: guests_lock, a guest's placement_lock or balloon.lock, reclaim.lock,
  *   the swap file's, the arena's, the allocator's.
  * Nothing waits for memory while it holds a block or an inner lock.
@@ -142,7 +143,7 @@ struct pool {
 	struct pool_holds holds;
 	struct pool_reclaim reclaim;
 	struct pool_bounce bounce;
-	struct worker reclaim_worker, tidy_worker;
+	struct worker reclaim_worker, tidy_worker, ahead_worker;
 	_Atomic bool tidy_wanted;
 	uint64_t next_tidy_ms; /* the tidy worker's own */
 

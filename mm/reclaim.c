@@ -43,8 +43,7 @@ bool reclaim_was_short(const struct pool *pool, buddy_nodes_t nodes, uint64_t pe
 	return false;
 }
 
-/* What the guests could still ask for. Headroom beyond it would serve nobody. */
-static uint64_t unbacked_pages(const struct pool *pool)
+uint64_t reclaim_unbacked_pages(const struct pool *pool)
 {
 	return excess(pool->nr_promised, pool->nr_resident);
 }
@@ -92,7 +91,7 @@ uint64_t reclaim_spare_for(struct guest *guest)
 
 bool reclaim_has_room_for_all(struct guest *guest)
 {
-	return reclaim_spare_for(guest) >= unbacked_pages(guest->pool);
+	return reclaim_spare_for(guest) >= reclaim_unbacked_pages(guest->pool);
 }
 
 void reclaim_watch(struct guest *guest)
@@ -104,7 +103,7 @@ void reclaim_watch(struct guest *guest)
 
 	if (spare)
 		guest->reserve_used = 0;
-	if (spare < unbacked_pages(pool) && spare < reclaim_headroom(pool, nodes, zone))
+	if (spare < reclaim_unbacked_pages(pool) && spare < reclaim_headroom(pool, nodes, zone))
 		demand(pool, nodes, zone, spare < BLOCK_PAGES);
 }
 
@@ -210,8 +209,9 @@ uint64_t reclaim_direct(void *context, const struct buddy_shortage *shortage)
 	uint64_t wanted = MAX(BATCH_FRAMES, BIT(request->order));
 	struct guest *guest = request->caller;
 	struct pool *pool = context;
-	uint64_t freed = holds_reclaim(pool, shortage->nodes, shortage->highest_zone, wanted);
+	uint64_t freed = ahead_settle(pool);
 
+	freed += holds_reclaim(pool, shortage->nodes, shortage->highest_zone, wanted);
 	freed += drop_holds(pool, shortage->nodes, shortage->highest_zone, BUDDY_MARK_LOW, wanted);
 	if (!freed)
 		freed = settle_balloons(pool, shortage->nodes, true);
@@ -241,7 +241,7 @@ static bool restore_watermark(struct pool *pool, unsigned node, enum buddy_zone 
 	uint64_t spare = buddy_spare_frames(pool->buddy, BIT(node), zone, BUDDY_MARK_HIGH);
 	uint64_t evicted = 0;
 
-	if (spare < MIN(SWAP_AHEAD_FRAMES, unbacked_pages(pool)) &&
+	if (spare < MIN(SWAP_AHEAD_FRAMES, reclaim_unbacked_pages(pool)) &&
 	    !steer_can_help(pool, BIT(node), NULL))
 		evicted = evict(pool, BIT(node), zone);
 	pool_count(pool, COUNT_pgsteal_kswapd, freed + evicted);
@@ -251,7 +251,8 @@ static bool restore_watermark(struct pool *pool, unsigned node, enum buddy_zone 
 
 static uint64_t headroom_deficit(struct pool *pool, unsigned node, enum buddy_zone zone)
 {
-	uint64_t goal = MIN(2 * reclaim_headroom(pool, BIT(node), zone), unbacked_pages(pool));
+	uint64_t goal =
+		MIN(2 * reclaim_headroom(pool, BIT(node), zone), reclaim_unbacked_pages(pool));
 
 	if (!reclaim_was_short(pool, BIT(node), DEMAND_MS))
 		return 0;

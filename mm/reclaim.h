@@ -1,6 +1,6 @@
 /*
  * Finding frames when nodes run short. The cheapest memory goes first:
- *   1. blocks held as reclaimable, and pages that guests have already surrendered
+ *   1. blocks backed ahead or held as reclaimable, pages that guests have already surrendered
  *      and, for a request confined to low zones, guests' frames that can move higher
  *   2. the balloons of guests with memory to spare (steer.h)
  *   3. swap (evict.h)
@@ -23,6 +23,8 @@ uint64_t reclaim_headroom(const struct pool *pool, buddy_nodes_t nodes, enum bud
 /* Whether any of these nodes has been short within the last period_ms. */
 bool reclaim_was_short(const struct pool *pool, buddy_nodes_t nodes, uint64_t period_ms);
 
+/* What the guests could still ask for. Headroom beyond it would serve nobody. */
+uint64_t reclaim_unbacked_pages(const struct pool *pool);
 /* The frames above the low watermarks that a guest could have. */
 uint64_t reclaim_spare_for(struct guest *guest);
 /* Whether they would do even if all guests touched all their memory. */

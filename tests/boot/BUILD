@@ -6,6 +6,7 @@ load(":sanitize.bzl", "sanitized")
     srcs = ["test_%s.py" % name],
     data = data,
 ) for name, data in {
+    "ahead": [],
     "allocator": [],
     "balloon": [],
     "boot": [],

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from driver import MIB, PATIENCE_S, Failure, wait_for
+from driver import MIB, PATIENCE_S, Failure, proc_bytes, wait_for
 from driver.guests import Console
 from driver.pool import Pool
 
@@ -108,8 +108,7 @@ class CheckedPool(Pool):
                  "the host has the idle frames")
 
     def peak_rss(self):
-        with open(f"/proc/{self.process.pid}/status") as status:
-            return next(int(line.split()[1]) << 10 for line in status if line.startswith("VmHWM"))
+        return proc_bytes(self.process.pid, "status", "VmHWM")
 
 
 @contextlib.contextmanager

@@ -7,11 +7,13 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from driver import Failure, wait_for
 from support import EXERCISER
 
 SEED = int(os.environ.get("SOAK_SEED", 1))
-SECONDS = int(os.environ.get("SOAK_SECONDS", 20))
+SECONDS = int(os.environ.get("SOAK_SECONDS", 40))
 CHUNKS, CHUNK_MIB = 8, 6
 NAMES = ["a", "b", "c"]
 # What a command may answer when others have got there first, or the pool is full.
@@ -113,8 +115,12 @@ def follow_targets(pool, stop):
     return True
 
 
-def test_soak(serve, tmp):
-    pool = serve("--pool", "144M", "--nodes", "3", "--cma", "8M", "--swap", f"{tmp}/swap,size=512M",
+# Only a pool with room for every guest backs blocks ahead of them.
+@pytest.mark.parametrize("options, share", [
+    (["--pool", "144M"], 0.6), (["--pool", "768M"], 0.2), (["--pool", "768M", "--prefault"], 0.2),
+], ids=["scarce", "roomy", "prefaulted"])
+def test_soak(serve, tmp, options, share):
+    pool = serve(*options, "--nodes", "3", "--cma", "8M", "--swap", f"{tmp}/swap,size=512M",
                  "--no-seccomp", wrapper=["setarch", "-R"])
     pool.monitor(f"kill {pool.launch('--kernel', str(EXERCISER))}")
     pool.hold("alloc 0")
@@ -129,7 +135,7 @@ def test_soak(serve, tmp):
         jobs.append(threads.submit(follow_targets, pool, stop))
         for job in jobs:
             job.add_done_callback(lambda _: stop.set())
-        stop.wait(SECONDS)
+        stop.wait(SECONDS * share)
         stop.set()
     results = [job.result() for job in jobs]
     vmstat = pool.vmstat()

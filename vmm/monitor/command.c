@@ -101,7 +101,8 @@ int command_run(struct call *call)
 
 	call->vmm = call->session->monitor->vmm;
 	call->pool = call->vmm->pool;
-	ahead_settle(call->pool);
+	if (!call->command->keeps_loans)
+		ahead_settle(call->pool);
 	if (!ret && first->name && first->type == PARAM_GUEST)
 		ret = vmm_find(call->vmm,
 			       json_string_value(json_object_get(call->args, first->name)),

@@ -203,6 +203,7 @@ const struct command guest_commands[] = {
 		.params = { { GUEST_PARAM } },
 		.run = run_status,
 		.print = print_status,
+		.keeps_loans = true,
 	},
 	{
 		.words = "balloon",
@@ -237,6 +238,7 @@ const struct command guest_commands[] = {
 		.help = "pause a guest",
 		.params = { { GUEST_PARAM } },
 		.run = run_stop,
+		.keeps_loans = true,
 	},
 	{
 		.words = "cont",
@@ -244,6 +246,7 @@ const struct command guest_commands[] = {
 		.help = "let it go on",
 		.params = { { GUEST_PARAM } },
 		.run = run_cont,
+		.keeps_loans = true,
 	},
 	{
 		.words = "system_powerdown",
@@ -251,6 +254,7 @@ const struct command guest_commands[] = {
 		.help = "press a guest's power button",
 		.params = { { GUEST_PARAM } },
 		.run = run_powerdown,
+		.keeps_loans = true,
 	},
 	{
 		.words = "kill",
@@ -258,6 +262,7 @@ const struct command guest_commands[] = {
 		.help = "end a guest at once, and take back its frames",
 		.params = { { GUEST_PARAM } },
 		.run = run_kill,
+		.keeps_loans = true,
 	},
 	{
 		.qmp = "balloon",
@@ -274,12 +279,14 @@ const struct command guest_commands[] = {
 		.qmp = "console",
 		.params = { { GUEST_PARAM } },
 		.run = run_console,
+		.keeps_loans = true,
 	},
 	{
 		.qmp = "launch",
 		.params = { { "options", .type = PARAM_LIST },
 			    { "directory", .type = PARAM_WORD, .optional = true } },
 		.run = run_launch,
+		.keeps_loans = true,
 	},
 	{ 0 },
 };

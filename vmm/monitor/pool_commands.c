@@ -337,6 +337,7 @@ const struct command pool_commands[] = {
 		.help = "recount every list and map",
 		.run = run_check,
 		.print = print_ok,
+		.keeps_loans = true,
 	},
 	{
 		.words = "set",
