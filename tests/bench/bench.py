@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections import defaultdict
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Callable, ContextManager, Optional
 
@@ -14,6 +15,8 @@ from driver.qemu import microvm_command
 from machines import (BUDDYVM, EXERCISER, Machine, buddyvm, pool_of, qemu, run_ms)
 
 Figures = dict[str, float]
+Order = list[int]  # of the two sides: 0 is buddyvm, and 1 what it is compared with
+Round = dict[int, Figures]
 Start = Callable[[bool], ContextManager[Machine]]
 # For each row: the most that buddyvm's figure may be, as a multiple of the peer's or, if the row
 # has no peer, outright.
@@ -53,10 +56,26 @@ def scatter(start: Start) -> Figures:
 def touch(start: Start) -> Figures:
     with start(False) as machine:
         figures = {"first touch, cold (ms)": machine.guest_ms("touch 0 1G")}
-        machine.guest.do("random 0 1G 1M")
-        figures["random reads (ms)"] = machine.guest_ms("random 0 1G 20M")
     with start(True) as machine:
-        return {**figures, "first touch, prefaulted (ms)": machine.guest_ms("touch 0 1G")}
+        figures["first touch, prefaulted (ms)"] = machine.guest_ms("touch 0 1G")
+    with start(True) as machine:
+        machine.taken()
+        figures["  after a report has ended the loan (ms)"] = machine.guest_ms("touch 0 1G")
+    return figures
+
+
+def random_reads(order: Order) -> Round:
+    """The host's speed drifts by a third within seconds, so both guests read in short turns."""
+    with ExitStack() as stack:
+        machines = {}
+        for side in order:
+            machines[side] = stack.enter_context((buddyvm, qemu)[side](False))
+            machines[side].guest.do("touch 0 1G", "random 0 1G 1M")
+            stack.enter_context(machines[side].frozen())
+        total_ms = [0.0, 0.0]
+        for side in order * 20:
+            total_ms[side] += machines[side].take_turn("random 0 1G 1M")
+    return {side: {"random reads (ms)": total_ms[side]} for side in order}
 
 
 def start_and_exit(command: list[str]) -> Figures:
@@ -132,16 +151,22 @@ def large_pool(gib: int) -> Figures:
     return figures
 
 
-WORK: dict[str, tuple[Callable[[], Figures], Callable[[], Figures]]] = {
-    "balloon": (lambda: balloon(buddyvm), lambda: balloon(qemu)),
-    "scatter": (lambda: scatter(buddyvm), lambda: scatter(qemu)),
-    "start": (lambda: start_and_exit([str(BUDDYVM), "run", "--memory", "128M", "--kernel",
-                                      str(EXERCISER), "--append", "exit"]),
-              lambda: start_and_exit([*microvm_command(EXERCISER, 128), "-append", "exit"])),
-    "touch": (lambda: touch(buddyvm), lambda: touch(qemu)),
-    "migrate": (migrate, memcpy),
-    "guests": (lambda: many_guests(100), lambda: many_guests(10)),
-    "pool": (lambda: large_pool(40), lambda: large_pool(4)),
+def in_turn(*sides: Callable[[], Figures]) -> Callable[[Order], Round]:
+    return lambda order: {side: sides[side]() for side in order}
+
+
+WORK: dict[str, Callable[[Order], Round]] = {
+    "balloon": in_turn(lambda: balloon(buddyvm), lambda: balloon(qemu)),
+    "scatter": in_turn(lambda: scatter(buddyvm), lambda: scatter(qemu)),
+    "start": in_turn(
+        lambda: start_and_exit([str(BUDDYVM), "run", "--memory", "128M", "--kernel",
+                                str(EXERCISER), "--append", "exit"]),
+        lambda: start_and_exit([*microvm_command(EXERCISER, 128), "-append", "exit"])),
+    "touch": in_turn(lambda: touch(buddyvm), lambda: touch(qemu)),
+    "random": random_reads,
+    "migrate": in_turn(migrate, memcpy),
+    "guests": in_turn(lambda: many_guests(100), lambda: many_guests(10)),
+    "pool": in_turn(lambda: large_pool(40), lambda: large_pool(4)),
 }
 
 
@@ -168,8 +193,8 @@ def compare(name: str, rounds: int) -> bool:
     results: list[dict[str, list[float]]] = [defaultdict(list), defaultdict(list)]
     # The first round only warms the host up, and the two take turns to go first.
     for number in range(rounds + 1):
-        for side in (0, 1) if number % 2 else (1, 0):
-            for row, value in WORK[name][side]().items():
+        for side, figures in WORK[name]([0, 1] if number % 2 else [1, 0]).items():
+            for row, value in figures.items():
                 results[side][row] += [value] if number else []
     return all([print_row(row, values, results[1].get(row)) for row, values in results[0].items()])
 

@@ -1,6 +1,8 @@
 """The exerciser on buddyvm and on QEMU, behind one interface."""
 
 import contextlib
+import os
+import signal
 import subprocess
 import tempfile
 import time
@@ -39,6 +41,22 @@ class Machine:
 
     def guest_ms(self, command: str) -> float:
         return int(self.guest.do(command)["ns"]) / 1e6
+
+    @contextlib.contextmanager
+    def frozen(self) -> Iterator[None]:
+        """An idle guest polls its serial port, which would disturb another machine's turn."""
+        os.kill(self.pid, signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.kill(self.pid, signal.SIGCONT)
+
+    def take_turn(self, command: str) -> float:
+        """As guest_ms(), for a frozen machine."""
+        os.kill(self.pid, signal.SIGCONT)
+        elapsed_ms = self.guest_ms(command)
+        os.kill(self.pid, signal.SIGSTOP)
+        return elapsed_ms
 
 
 @contextlib.contextmanager
