@@ -273,6 +273,8 @@ void guest_release(struct guest *guest)
 		block_discard(guest, block, &all);
 		block_unlock(block);
 	}
+	leave_pool(guest);
+	guest->released = true;
 }
 
 /* Also drops the pages of zeros with which abandoned faults were ended. */
@@ -313,7 +315,7 @@ int guest_reset(struct guest *guest, struct error *error)
 
 void guest_destroy(struct guest *guest)
 {
-	guest_release(guest);
-	leave_pool(guest);
+	if (!guest->released)
+		guest_release(guest);
 	free_guest(guest);
 }

@@ -56,6 +56,7 @@ struct guest {
 	struct guest_config config;
 	unsigned id;
 	unsigned refs; /* under pool->guests_lock */
+	bool released; /* its owner's to read and write */
 	guest_notify_fn *notify;
 	void *notify_context;
 
@@ -91,11 +92,9 @@ int guest_create(struct pool *pool, const struct guest_config *config, guest_not
 bool guest_lose(struct guest *guest, const char *message);
 /* Lets threads that wait in a fault go on, with zeros, so that they can be joined. */
 void guest_abandon(struct guest *guest);
-/*
- * Once it is abandoned and nothing touches the range: start afresh, with memory that is all zeros,
- */
+/* These three need nothing to be touching the range. A reset leaves memory that is all zeros. */
 int guest_reset(struct guest *guest, struct error *error);
-/* or return every frame, and later end. */
+/* Returns its frames and guarantees. The struct can still be read, until it is destroyed. */
 void guest_release(struct guest *guest);
 void guest_destroy(struct guest *guest);
 

@@ -338,3 +338,11 @@ def test_a_guarantee_survives_offline_and_policy(serve):
         with refused("128 MiB guaranteed to vm0 .* does not fit on node 1"):
             pool.monitor(line)
     assert "policy local on node 0-1" in pool.monitor("info guest")
+
+
+def test_a_guarantee_is_free_again_as_soon_as_kill_answers(serve):
+    pool = serve("--pool", "256M")
+    for _ in range(50):
+        name = pool.launch("--kernel", str(EXERCISER), "--min-memory", "200M")
+        pool.monitor(f"kill {name}")
+    pool.assert_all_free()
