@@ -76,9 +76,10 @@ struct guest {
 	_Atomic bool ending;    /* its frames will soon be free, and it gets no more */
 	_Atomic bool abandoned; /* and it has been halted, so its faults can be ended with zeros */
 	_Atomic bool untidy;    /* a block may want repair, or to go home */
-	_Atomic uint64_t reserve_used;
-	_Atomic uint64_t clock_hand;
-	_Atomic uint64_t nr_changes; /* how often a block was locked to be changed */
+	_Atomic uint64_t reserve_used;  /* frames taken from below min, and not yet paid back */
+	_Atomic uint64_t clock_hand;    /* the next block that evict.c looks at */
+	_Atomic unsigned nr_complaints; /* lines that its devices have logged, over all its boots */
+	_Atomic uint64_t nr_changes;    /* how often a block was locked to be changed */
 
 	/* In pages. Parked pages, and ballooned ones that have not been taken yet, are resident. */
 	_Atomic uint64_t nr_resident, nr_huge, nr_ballooned, nr_swapped, nr_parked;

@@ -4,8 +4,9 @@
 #include <linux/virtio_mmio.h>
 #include <poll.h>
 
-/* However a guest misbehaves, this is all that a device logs in one boot. */
-#define MAX_COMPLAINTS 3
+/* However a guest misbehaves, this is all that it adds to the log. A restart makes new devices. */
+#define COMPLAINTS_OF_A_DEVICE 3
+#define COMPLAINTS_OF_A_GUEST 32
 
 void *virtio_create(const struct virtio_type *type, size_t size, struct guest *guest,
 		    uint64_t features)
@@ -30,19 +31,29 @@ void virtio_config_changed(struct virtio_device *device)
 	interrupt(device, VIRTIO_MMIO_INT_CONFIG);
 }
 
+static void complain(struct virtio_device *device, const char *reason)
+{
+	struct guest *guest = device->guest;
+
+	if (device->nr_complaints >= COMPLAINTS_OF_A_DEVICE ||
+	    guest->nr_complaints >= COMPLAINTS_OF_A_GUEST)
+		return;
+
+	bool last_of_device = ++device->nr_complaints == COMPLAINTS_OF_A_DEVICE;
+	bool last_of_guest = ++guest->nr_complaints == COMPLAINTS_OF_A_GUEST;
+
+	pool_log(guest->pool, "%s: virtio-%s needs a reset: %s%s", guest->config.name,
+		 device->type->name, reason,
+		 last_of_device || last_of_guest ? " (no more will be logged)" : "");
+}
+
 void virtio_fail(struct virtio_device *device, const char *reason)
 {
 	device->status |= VIRTIO_CONFIG_S_NEEDS_RESET;
 	virtio_config_changed(device);
 	/* An abandoned guest's faults end with zeros, which look like malformed requests. */
-	if (device->nr_complaints >= MAX_COMPLAINTS || device->guest->abandoned)
-		return;
-
-	bool last = ++device->nr_complaints == MAX_COMPLAINTS;
-
-	pool_log(device->guest->pool, "%s: virtio-%s needs a reset: %s%s",
-		 device->guest->config.name, device->type->name, reason,
-		 last ? " (no more will be logged)" : "");
+	if (!device->guest->abandoned)
+		complain(device, reason);
 }
 
 static bool is_live(const struct virtio_device *device)

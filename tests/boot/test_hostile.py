@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 from driver import MIB, PATIENCE_S, wait_for
-from support import OVERHEAD
+from support import EXERCISER, OVERHEAD
 
 # The counts of the exerciser's answer that each attack must end in.
 OUTCOMES = {
@@ -106,3 +106,13 @@ def test_filters_are_on_by_default_and_doubled_on_vcpu_and_device_threads(serve)
     added = {name: on[name] - off[name] for name in on if not name.startswith("kvm-")}
     assert added == {name: 2 if name in ("vcpu0", "balloon", "rng") else 1 for name in added}
     assert added.keys() >= {"vcpu0", "balloon", "rng", "fault", "client", "reclaim"}
+
+
+def test_restarting_does_not_let_a_guest_grow_the_log(serve):
+    pool = serve()
+    pool.launch("--kernel", str(EXERCISER), "--on-reset", "restart",
+                "--append", "hostile loop 3; exit")
+    for _ in range(8):
+        pool.qmp.event("RESET")
+    lines = pool.log().splitlines()
+    assert len(lines) == 32 and lines[-1].endswith("(no more will be logged)")
