@@ -59,6 +59,13 @@ int admit_recheck(struct pool *pool, struct error *error)
 	return ret;
 }
 
+static const char *guarantee_option(const struct guest_config *config)
+{
+	if (config->pin)
+		return "--pin";
+	return config->populate ? "--populate" : "--min-memory";
+}
+
 static int check_guarantees(struct guest *newcomer, buddy_nodes_t nodes,
 			    enum buddy_zone highest_zone, struct error *error)
 {
@@ -84,8 +91,7 @@ static int check_guarantees(struct guest *newcomer, buddy_nodes_t nodes,
 	return fail(error, ENOMEM,
 		    "%s needs %s guaranteed (%s) but only %s is available on node %s; ask for less "
 		    "or enlarge the pool",
-		    config->name, PAGES_TEXT(needed),
-		    config->pin ? "--pin" : (config->populate ? "--populate" : "--min-memory"),
+		    config->name, PAGES_TEXT(needed), guarantee_option(config),
 		    PAGES_TEXT(available), LIST_TEXT(nodes));
 }
 

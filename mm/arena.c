@@ -79,9 +79,10 @@ uint64_t arena_idle_frames(const struct arena *arena)
 int arena_create(buddy_pfn_t end_pfn, bool prefault, struct arena **created, struct error *error)
 {
 	struct arena *arena = zalloc(sizeof(*arena));
-	struct error reported_at_launch;
+	struct error ignored;
 
-	uffd_open(&arena->uffd, &reported_at_launch);
+	/* A pool without guests needs none, and a launch reports the failure. */
+	uffd_open(&arena->uffd, &ignored);
 	arena->pidfd = (int)syscall(SYS_pidfd_open, getpid(), 0);
 	arena->nr_blocks = div_up(end_pfn, BLOCK_PAGES);
 	arena->prefault = prefault;

@@ -7,7 +7,7 @@
  * A parked block keeps its frames but has its host pages at home, so that the next touch is seen.
  *
  * The host's page tables change only here, under the block's lock, together with the entries and
- * the frames' owners. All functions but block_lock() expect that lock. No thread holds two.
+ * the frames' owners. The functions below expect that lock. No thread holds two.
  */
 #ifndef MM_BLOCK_H
 #define MM_BLOCK_H
@@ -67,6 +67,7 @@ static inline uint64_t guest_owner(const struct guest *guest, uint64_t page)
 }
 
 struct block *block_lock(struct guest *guest, uint64_t index);
+/* For those who change nothing, so that a check of the guest's totals need not give up. */
 struct block *block_lock_to_read(struct guest *guest, uint64_t index);
 void block_unlock(struct block *block);
 

@@ -5,6 +5,7 @@
 
 /* How many pageblocks a caller that must not block will wait for. */
 #define NONBLOCKING_PAGEBLOCKS 8
+/* A goal that is never reached. */
 #define WHOLE_ZONE (BUDDY_MAX_ORDER + 1)
 
 struct compaction {
@@ -15,6 +16,7 @@ struct compaction {
 	struct progress *progress;
 	uint64_t done, total;
 
+	/* The zone being worked on: */
 	unsigned node;
 	enum buddy_zone zone;
 	buddy_pfn_t source;            /* the pageblock being emptied */

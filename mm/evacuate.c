@@ -59,11 +59,10 @@ static int survey(struct evacuation *e, struct error *error)
 					   BUDDY_MARK_LOW);
 
 	if (e->nr_to_move > room)
-		return fail(
-			error, ENOMEM,
-			"the %s in use there does not fit in the %s free elsewhere; end or balloon "
-			"a guest",
-			PAGES_TEXT(e->nr_to_move), PAGES_TEXT(room));
+		return fail(error, ENOMEM,
+			    "the %s in use there does not fit in the %s free elsewhere; "
+			    "end or balloon a guest",
+			    PAGES_TEXT(e->nr_to_move), PAGES_TEXT(room));
 	return 0;
 }
 

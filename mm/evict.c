@@ -169,9 +169,7 @@ uint64_t evict(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_z
 	for (unsigned n = 0; !freed && n < MAX_VICTIMS; n++) {
 		if (!find_coldest(pool, &search, 0) && !find_coldest(pool, &search, 1))
 			break;
-		/*
-		 * One miss is enough: a guest that keeps all of its memory hot must not be immune.
-		 */
+		/* Only the first victim can save itself, or a guest that is all hot is immune. */
 		if (!n)
 			usleep(excess(search.parked_ms + MIN_PARKED_MS, now_ms()) * 1000);
 		freed = evict_coldest(pool, &search, n > 0, &failure);

@@ -17,9 +17,9 @@
 struct fault {
 	struct guest *guest;
 	uint64_t page;
-	bool cluster;
-	bool may_starve;
-	bool from_reserve;
+	bool cluster;      /* back its neighbours too */
+	bool may_starve;   /* a failure pauses or ends a guest */
+	bool from_reserve; /* go below the min watermark */
 	buddy_pfn_t frame; /* one that the slow path found for it, or NO_FRAME */
 };
 
@@ -194,6 +194,7 @@ static int try_fault(struct fault *fault)
 	return ret;
 }
 
+/* Tries what comes easily, then the reserve, and then the slow path once. */
 static int handle_fault(struct fault *fault)
 {
 	struct guest *guest = fault->guest;

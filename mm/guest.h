@@ -130,10 +130,9 @@ int guest_read(struct guest *guest, uint64_t address, void *data, size_t size, s
 int guest_write(struct guest *guest, uint64_t address, const void *data, size_t size,
 		struct error *error);
 
-/*
- * For the guest's own threads: wait until a span is backed; write to it if it still is (-EAGAIN).
- */
+/* For the guest's own threads alone: waits until a span is backed. */
 void guest_touch(const uint8_t *span, size_t size);
+/* Never waits for memory: -EAGAIN if a page of the span has no frame. */
 int guest_try_write(struct guest *guest, uint8_t *span, const uint8_t *data, size_t size);
 
 uint64_t guest_resident_on(const struct guest *guest, buddy_nodes_t nodes);

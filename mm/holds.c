@@ -1,8 +1,6 @@
 #include "mm/holds.h"
 
-/*
- * The owner of a hold keeps the flags that chose its zone, above the bits that splitting adds to.
- */
+/* A hold's owner keeps the flags that chose its zone, above the bits that splitting adds to. */
 #define ZONE_FLAGS (BUDDY_DMA | BUDDY_DMA32 | BUDDY_HIGHMEM)
 #define ZONE_FLAGS_SHIFT 16
 

@@ -250,7 +250,8 @@ struct upward {
 
 static bool until_a_block_has_moved(struct progress *progress, uint64_t done, uint64_t total)
 {
-	(void)done, (void)total;
+	(void)done;
+	(void)total;
 	return container_of(progress, struct upward, progress)->migration.nr_moved < BLOCK_PAGES;
 }
 

@@ -10,11 +10,10 @@ static void pause_guest(struct guest *guest, buddy_nodes_t nodes)
 	if (atomic_exchange(&guest->starved, true))
 		return;
 	pool_count(guest->pool, COUNT_oom_pause, 1);
-	error_set(
-		&message, 0,
-		"out of memory on node %s: paused until there is some; end or balloon a guest, or "
-		"next time add --swap",
-		LIST_TEXT(nodes));
+	error_set(&message, 0,
+		  "out of memory on node %s: paused until there is some; "
+		  "end or balloon a guest, or next time add --swap",
+		  LIST_TEXT(nodes));
 	guest->notify(guest->notify_context, GUEST_STARVED, message.text);
 }
 

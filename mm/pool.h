@@ -173,10 +173,10 @@ static inline buddy_nodes_t pool_all_nodes(const struct pool *pool)
 int pool_check_nodes(const struct pool *pool, buddy_nodes_t nodes, struct error *error);
 /* The frames that online nodes among these manage, in zones up to highest_zone. */
 uint64_t pool_managed(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
-
+/* The free frames there that only movable requests can have. */
 uint64_t pool_free_cma(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
 
-/* As buddy_alloc(), for those who would take an injected failure for a shortage. */
+/* As buddy_alloc(), but retries an injected failure, which would pass for a shortage. */
 int pool_alloc(struct pool *pool, const struct buddy_request *request, buddy_pfn_t *pfn);
 /* Describes the block that holds *pfn and steps past it. Returns false at end. */
 bool pool_next_block(struct pool *pool, buddy_pfn_t *pfn, buddy_pfn_t end,

@@ -1,6 +1,6 @@
 /*
  * Finding frames when nodes run short. The cheapest memory goes first:
- *   1. blocks backed ahead or held as reclaimable, pages that guests have already surrendered
+ *   1. blocks backed ahead or held as reclaimable, pages that guests have already surrendered,
  *      and, for a request confined to low zones, guests' frames that can move higher
  *   2. the balloons of guests with memory to spare (steer.h)
  *   3. swap (evict.h)
@@ -19,6 +19,7 @@ void reclaim_wake(void *pool, const struct buddy_shortage *shortage);
 uint64_t reclaim_direct(void *context, const struct buddy_shortage *shortage);
 uint64_t reclaim_run(void *context);
 
+/* The frames that these nodes keep free above low, to give balloons time to answer. */
 uint64_t reclaim_headroom(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone zone);
 /* Whether any of these nodes has been short within the last period_ms. */
 bool reclaim_was_short(const struct pool *pool, buddy_nodes_t nodes, uint64_t period_ms);

@@ -141,9 +141,10 @@ json_t *report_buddyinfo(struct buddy *buddy)
 	return list_zones(buddy, false, describe_blocks);
 }
 
+/* The same figures, printed another way. */
 json_t *report_mem(struct buddy *buddy)
 {
-	return list_zones(buddy, false, describe_blocks);
+	return report_buddyinfo(buddy);
 }
 
 static void describe_types(json_t *object, const struct zone_view *view)

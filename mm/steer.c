@@ -18,7 +18,7 @@
 #define STRUGGLE_MAJOR_FAULTS 8
 #define STRUGGLE_RECLAIM_BYTES (8 * MIB)
 
-/* All that follows runs with the guest's balloon.lock held, unless it takes it. */
+/* Static functions that take a guest expect its balloon.lock to be held. */
 
 static bool has_stat(const struct balloon_stats *stats, unsigned tag)
 {

@@ -15,6 +15,7 @@ bool steer_can_help(struct pool *pool, buddy_nodes_t nodes, const struct guest *
 /* The last thing before a guest is paused. Returns whether it had anything to spare. */
 bool steer_ask_own_balloon(struct guest *guest);
 
+/* What a guest has been asked for, and can be expected to send. */
 enum steer_awaited {
 	STEER_NOTHING,
 	STEER_STATS,

@@ -77,9 +77,7 @@ int swap_create(const char *path, uint64_t size_bytes, struct swap **created, st
 
 	swap->path = must(strdup(path));
 	swap->fd = fd;
-	/*
-	 * The host's page cache would be memory outside the budget, and would hide failed writes.
-	 */
+	/* The host's page cache is memory outside the budget, and would hide failed writes. */
 	swap->direct = !fcntl(fd, F_SETFL, O_DIRECT);
 	swap->nr_slots = nr_slots;
 	swap->used = zalloc(div_up(nr_slots, 64) * sizeof(uint64_t));

@@ -9,7 +9,7 @@
 /* A node that was short this recently keeps its headroom, or frames would go to and fro. */
 #define RECENTLY_SHORT_MS 10000
 
-/* Scrubbing must not wait for the end of a long round. */
+/* One pass over the guests. It scrubs between batches, since a pass can be long. */
 struct round {
 	struct progress progress;
 	struct pool *pool;

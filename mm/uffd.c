@@ -43,10 +43,9 @@ int uffd_open(int *uffd, struct error *error)
 
 	*uffd = -1;
 	if (fd < 0 && errno == EPERM)
-		return fail(
-			error, EPERM,
-			"no permission to use userfaultfd; join the kvm group and, as root, run "
-			"'chgrp kvm /dev/userfaultfd; chmod 660 /dev/userfaultfd'");
+		return fail(error, EPERM,
+			    "no permission to use userfaultfd; join the kvm group and, as root, "
+			    "run 'chgrp kvm /dev/userfaultfd; chmod 660 /dev/userfaultfd'");
 	if (fd < 0 && errno == ENOSYS)
 		return fail(error, ENOSYS,
 			    "this kernel has no userfaultfd; boot Linux 6.8 or later with "
@@ -55,10 +54,9 @@ int uffd_open(int *uffd, struct error *error)
 		return fail_errno(error, "cannot open a userfaultfd");
 	if (ioctl(fd, UFFDIO_API, &api)) {
 		close(fd);
-		return fail(
-			error, ENOSYS,
-			"this kernel has no UFFDIO_MOVE; boot Linux 6.8 or later (on Debian 12, "
-			"install linux-image-6.12-amd64)");
+		return fail(error, ENOSYS,
+			    "this kernel has no UFFDIO_MOVE; boot Linux 6.8 or later "
+			    "(on Debian 12, install linux-image-6.12-amd64)");
 	}
 	*uffd = fd;
 	return 0;

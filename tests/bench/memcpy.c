@@ -1,6 +1,4 @@
-/*
- * Prints the nanoseconds that memcpy takes for so many MiB, between huge pages that are resident.
- */
+/* Prints the nanoseconds that memcpy takes for so many MiB, between resident huge pages. */
 #include <stdio.h>
 #include <sys/mman.h>
 #include <time.h>
