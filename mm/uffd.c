@@ -127,7 +127,7 @@ int uffd_move(int uffd, uint8_t *to, uint8_t *from, size_t size, size_t *moved)
 		if (request.move > 0) {
 			*moved += request.move;
 		} else if (is_present(to + *moved) && !is_present(from + *moved)) {
-			/* Where the count and the page tables disagree, the tables are right. */
+			/* Linux 6.18 can move a run of small pages and yet answer EEXIST. */
 			uffd_wake(uffd, to + *moved, PAGE_BYTES);
 			*moved += PAGE_BYTES;
 		} else if ((ret == -EAGAIN || ret == -EBUSY || ret == -ENOMEM) &&
