@@ -9,6 +9,8 @@
 /* A block that the sweep never reaches is a wasted clear, unless the pool is prefaulted. */
 #define MAX_COLD_BLOCKS 64
 #define MAX_PREFAULTED_BLOCKS 512
+/* With more than this still to be zeroed, a loan could make the launch slow. */
+#define MAX_UNSCRUBBED_BLOCKS 64
 
 /* Only once the block is at home can nobody write to it, so that is where it is read. */
 static bool take_back_if_zeros(struct guest *guest, struct block *block)
@@ -172,8 +174,13 @@ static bool lend_all(struct guest *guest)
 
 void ahead_lend(struct guest *guest)
 {
-	if (guest->pool->config.prefault && !(reclaim_has_room_for_all(guest) && lend_all(guest)))
-		ahead_settle(guest->pool);
+	struct pool *pool = guest->pool;
+
+	if (!pool->config.prefault)
+		return;
+	if (arena_unscrubbed_blocks(pool->arena) > MAX_UNSCRUBBED_BLOCKS ||
+	    !reclaim_has_room_for_all(guest) || !lend_all(guest))
+		ahead_settle(pool);
 }
 
 uint64_t ahead_settle(struct pool *pool)

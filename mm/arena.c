@@ -76,6 +76,15 @@ uint64_t arena_idle_frames(const struct arena *arena)
 	return arena->nr_idle;
 }
 
+uint64_t arena_unscrubbed_blocks(const struct arena *arena)
+{
+	uint64_t count = 0;
+
+	for (uint64_t word = 0; word < div_up(arena->nr_blocks, 64); word++)
+		count += __builtin_popcountll(arena->unscrubbed[word]);
+	return count;
+}
+
 int arena_create(buddy_pfn_t end_pfn, bool prefault, struct arena **created, struct error *error)
 {
 	struct arena *arena = zalloc(sizeof(*arena));

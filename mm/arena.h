@@ -61,5 +61,6 @@ void arena_poison(struct arena *arena, buddy_pfn_t pfn, uint64_t nr_frames);
 bool arena_poison_intact(struct arena *arena, buddy_pfn_t pfn, uint64_t nr_frames);
 
 uint64_t arena_idle_frames(const struct arena *arena);
+uint64_t arena_unscrubbed_blocks(const struct arena *arena);
 
 #endif
