@@ -13,7 +13,7 @@
 #define MAX_UNSCRUBBED_BLOCKS 64
 
 /* Only once the block is at home can nobody write to it, so that is where it is read. */
-static bool take_back_if_zeros(struct guest *guest, struct block *block)
+static void take_back_if_zeros(struct guest *guest, struct block *block)
 {
 	const struct page_mask all = mask_of(0, BLOCK_PAGES);
 	buddy_pfn_t pfn = entry_number(block->huge);
@@ -22,38 +22,32 @@ static bool take_back_if_zeros(struct guest *guest, struct block *block)
 	if (guest->ending || !block->huge || block->parked_ms ||
 	    !all_bytes_are(block_address(guest, block, 0), PAGE_BYTES, 0) ||
 	    block_move_home(guest, block, &all))
-		return false;
+		return;
 	if (!all_bytes_are(arena_address(pool->arena, pfn), BLOCK_BYTES, 0)) {
 		block_move_in(guest, block, &all);
-		return false;
+		return;
 	}
 	block_set_huge(guest, block, 0);
 	arena_retire_zeros(pool->arena, pfn);
 	buddy_free(pool->buddy, pfn, BLOCK_ORDER, 0);
 	pool_frames_freed(pool, BLOCK_PAGES);
-	return true;
 }
 
-static uint64_t take_back(struct guest *guest, uint64_t first, uint64_t end)
+static void take_back(struct guest *guest, uint64_t first, uint64_t end)
 {
-	uint64_t freed = 0;
-
 	for (uint64_t i = first; i < end; i++) {
 		struct block *block = block_lock(guest, i);
 
-		freed += take_back_if_zeros(guest, block) ? BLOCK_PAGES : 0;
+		take_back_if_zeros(guest, block);
 		block_unlock(block);
 	}
-	return freed;
 }
 
 /* With its lock held. If the guest goes on after all, it starts with a short sweep again. */
-static uint64_t end_sweep(struct guest *guest, struct sweep *sweep)
+static void end_sweep(struct guest *guest, struct sweep *sweep)
 {
-	uint64_t freed = take_back(guest, sweep->reached, sweep->backed);
-
+	take_back(guest, sweep->reached, sweep->backed);
 	sweep->start = sweep->reached = sweep->goal = sweep->backed;
-	return freed;
 }
 
 static uint64_t blocks_ahead(struct guest *guest, uint64_t length)
@@ -145,15 +139,22 @@ uint64_t ahead_run(void *pool)
 	return busy ? 0 : NEVER;
 }
 
-/* Whether a block's home nodes have room for it, and for all that the other guests may touch. */
+/* Whether a block fits on its home nodes, each of which has room for what others may yet touch. */
 static bool deprives_nobody(struct guest *guest, uint64_t block_index)
 {
+	buddy_nodes_t home = placement_home(guest, block_index * BLOCK_PAGES);
 	uint64_t own = guest->config.nr_pages - guest->nr_resident;
-	uint64_t others = excess(reclaim_unbacked_pages(guest->pool), own);
+	uint64_t others = excess(reclaim_unbacked_pages(guest->pool), own), room = 0;
 
-	return buddy_spare_frames(
-		       guest->pool->buddy, placement_home(guest, block_index * BLOCK_PAGES),
-		       guest->config.highest_zone, BUDDY_MARK_LOW) >= others + BLOCK_PAGES;
+	for_each_bit(node, home) {
+		uint64_t spare = buddy_spare_frames(guest->pool->buddy, BIT(node),
+						    guest->config.highest_zone, BUDDY_MARK_LOW);
+
+		if (spare < others)
+			return false;
+		room += spare - others;
+	}
+	return room >= BLOCK_PAGES;
 }
 
 static bool lend_all(struct guest *guest)
@@ -180,22 +181,22 @@ void ahead_lend(struct guest *guest)
 		return;
 	if (arena_unscrubbed_blocks(pool->arena) > MAX_UNSCRUBBED_BLOCKS ||
 	    !reclaim_has_room_for_all(guest) || !lend_all(guest))
-		ahead_settle(pool);
+		ahead_settle(pool, UINT64_MAX);
 }
 
-uint64_t ahead_settle(struct pool *pool)
+void ahead_settle(struct pool *pool, buddy_nodes_t nodes)
 {
-	uint64_t freed = 0;
-
 	for_each_guest(guest, pool) {
+		if (!(placement_allowed(guest) & nodes))
+			continue;
 		pthread_mutex_lock(&guest->loan.lock);
-		freed += take_back(guest, 0, guest->loan.outstanding ? guest->nr_blocks : 0);
+		if (guest->loan.outstanding)
+			take_back(guest, 0, guest->nr_blocks);
 		guest->loan.outstanding = false;
 		pthread_mutex_unlock(&guest->loan.lock);
 
 		pthread_mutex_lock(&guest->sweep.lock);
-		freed += end_sweep(guest, &guest->sweep);
+		end_sweep(guest, &guest->sweep);
 		pthread_mutex_unlock(&guest->sweep.lock);
 	}
-	return freed;
 }

@@ -5,7 +5,7 @@
  * clears a huge page only to throw it away before it tells us. Two things avoid faults:
  *   a sweep  of faults through untouched memory is outrun by the guest's fault thread and the
  *            pool's ahead worker, which clear blocks side by side
- *   a loan   backs all of a new guest, in a prefaulted pool, where that costs only the moves
+ *   a loan   backs all of a new guest, in a prefaulted pool, whose pages need no clearing
  *
  * Nothing tells us whether such a block was touched. But one that holds only zeros reads the same
  * without a frame, so those are what is taken back.
@@ -30,16 +30,16 @@ struct loan {
 	bool outstanding;
 };
 
-/* For the fault thread. A step backs one block, or ends a sweep; it returns when the next is due.
- */
+/* For the guest's fault thread. */
 void ahead_note_fault(struct guest *guest, uint64_t block_index);
+/* Backs one block, or ends an expired sweep. Returns the time of the next step: 0 for now. */
 uint64_t ahead_step(struct guest *guest);
 /* The worker. */
 uint64_t ahead_run(void *pool);
 
 /* With admission_lock held: backs a new guest if that deprives nobody, or else ends all loans. */
 void ahead_lend(struct guest *guest);
-/* Ends all sweeps and loans, so that guests keep only what they use. Returns the frames freed. */
-uint64_t ahead_settle(struct pool *pool);
+/* Ends the sweeps and loans of the guests that may use these nodes. */
+void ahead_settle(struct pool *pool, buddy_nodes_t nodes);
 
 #endif

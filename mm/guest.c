@@ -218,7 +218,7 @@ int guest_create(struct pool *pool, const struct guest_config *config, guest_not
 
 	pthread_mutex_lock(&pool->admission_lock);
 	if (config->populate)
-		ahead_settle(pool);
+		ahead_settle(pool, UINT64_MAX);
 
 	int ret = admit_guest(guest, error);
 

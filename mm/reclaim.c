@@ -189,6 +189,15 @@ static uint64_t spare_above_min(struct pool *pool, const struct buddy_shortage *
 				  BUDDY_MARK_MIN);
 }
 
+/* Returns the gain, even if that came from waiting for another thread to do the same. */
+static uint64_t settle_ahead(struct pool *pool, const struct buddy_shortage *shortage)
+{
+	uint64_t before = spare_above_min(pool, shortage);
+
+	ahead_settle(pool, shortage->nodes);
+	return excess(spare_above_min(pool, shortage), before);
+}
+
 /* A trickle does not count, or one guest could keep another from swap for ever. */
 static uint64_t wait_for_balloons(struct pool *pool, const struct buddy_shortage *shortage,
 				  uint64_t wanted)
@@ -209,9 +218,11 @@ uint64_t reclaim_direct(void *context, const struct buddy_shortage *shortage)
 	uint64_t wanted = MAX(BATCH_FRAMES, BIT(request->order));
 	struct guest *guest = request->caller;
 	struct pool *pool = context;
-	uint64_t freed = ahead_settle(pool);
+	uint64_t freed = settle_ahead(pool, shortage);
 
-	freed += holds_reclaim(pool, shortage->nodes, shortage->highest_zone, wanted);
+	if (freed >= wanted)
+		return freed;
+	freed = holds_reclaim(pool, shortage->nodes, shortage->highest_zone, wanted);
 	freed += drop_holds(pool, shortage->nodes, shortage->highest_zone, BUDDY_MARK_LOW, wanted);
 	if (!freed)
 		freed = settle_balloons(pool, shortage->nodes, true);
@@ -274,8 +285,10 @@ uint64_t reclaim_run(void *context)
 	memcpy(zones, reclaim->zone, sizeof(zones));
 	pthread_mutex_unlock(&reclaim->lock);
 
-	if (short_nodes)
+	if (short_nodes) {
+		ahead_settle(pool, short_nodes);
 		pool_count(pool, COUNT_pgsteal_kswapd, settle_balloons(pool, short_nodes, false));
+	}
 	for_each_bit(node, low_nodes)
 		if (restore_watermark(pool, node, zones[node]))
 			still_low |= BIT(node);

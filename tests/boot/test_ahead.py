@@ -4,6 +4,7 @@ tests ask for one only at the end."""
 import pytest
 
 from driver import MIB, wait_for
+from support import refused
 
 
 def test_a_sweep_is_outrun_and_the_host_gets_back_what_it_never_reached(serve):
@@ -22,8 +23,10 @@ def test_a_sweep_is_outrun_and_the_host_gets_back_what_it_never_reached(serve):
 def test_a_guest_of_a_prefaulted_pool_runs_without_faults_and_keeps_only_what_it_used(serve):
     pool = serve("--pool", "512M", "--prefault")
     guest = pool.start()
-    for line in ("stop", "cont", "check"):
+    for line in ("stop", "cont", "check", "info balloon"):
         pool.monitor(line)
+    with refused("no guest is named"):
+        pool.monitor("info guest nobody")
     # The last page of each block, so that all of it must be read to see that it is in use.
     guest.do("fill 128M 32M 1", "fill 2044K 64M 2 512")
 
@@ -47,6 +50,16 @@ def test_a_loan_deprives_no_later_guest_of_its_home_node(serve, options):
     assert pool.vmstat()["numa_miss"] == 0
     assert pool.info(second)["resident_by_node"][1] == 0
     first.do("verify 0 16M 1")
+
+
+def test_a_loan_leaves_room_on_each_node_that_an_earlier_guest_is_bound_to(serve):
+    pool = serve("--pool", "512M", "--nodes", "2", "--prefault")
+    first = pool.start("--memory", "128M", "--policy", "bind:0")
+    assert pool.info(first)["resident"] < 16 * MIB
+    pool.start("--memory", "256M", "--policy", "bind:0-1")
+    first.do("fill 0 all 1")
+    vmstat = pool.vmstat()
+    assert vmstat["pageoutrun"] == vmstat["thp_fault_fallback"] == 0
 
 
 def test_a_loan_makes_way_for_bounce_buffers(serve, tmp):

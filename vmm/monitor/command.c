@@ -101,12 +101,12 @@ int command_run(struct call *call)
 
 	call->vmm = call->session->monitor->vmm;
 	call->pool = call->vmm->pool;
-	if (!call->command->keeps_loans)
-		ahead_settle(call->pool);
 	if (!ret && first->name && first->type == PARAM_GUEST)
 		ret = vmm_find(call->vmm,
 			       json_string_value(json_object_get(call->args, first->name)),
 			       &call->vm, &call->error);
+	if (!ret && !call->command->keeps_loans)
+		ahead_settle(call->pool, UINT64_MAX);
 	if (!ret && call->command->uses_cache)
 		ret = holds_thread_run(&call->session->monitor->holds_thread, call);
 	else if (!ret)

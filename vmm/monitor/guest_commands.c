@@ -195,6 +195,7 @@ const struct command guest_commands[] = {
 		.params = { { GUEST_PARAM } },
 		.run = run_info_balloon,
 		.print = print_balloon,
+		.keeps_loans = true,
 	},
 	{
 		.words = "info status",
@@ -274,6 +275,7 @@ const struct command guest_commands[] = {
 		.qmp = "query-balloon",
 		.params = { { GUEST_PARAM } },
 		.run = run_query_balloon,
+		.keeps_loans = true,
 	},
 	{
 		.qmp = "console",

@@ -339,6 +339,7 @@ const struct command inspect_commands[] = {
 			      .max = XP_MAX_BYTES } },
 		.run = run_xp,
 		.print = print_xp,
+		.keeps_loans = true,
 	},
 	{ 0 },
 };
