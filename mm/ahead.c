@@ -12,19 +12,18 @@
 /* With more than this still to be zeroed, a loan could make the launch slow. */
 #define MAX_UNSCRUBBED_BLOCKS 64
 
-/* Only once the block is at home can nobody write to it, so that is where it is read. */
+/* The block is read in the arena, where the guest cannot write to it meanwhile. */
 static void take_back_if_zeros(struct guest *guest, struct block *block)
 {
-	const struct page_mask all = mask_of(0, BLOCK_PAGES);
 	buddy_pfn_t pfn = entry_number(block->huge);
 	struct pool *pool = guest->pool;
 
 	if (guest->ending || !block->huge || block->parked_ms ||
 	    !all_bytes_are(block_address(guest, block, 0), PAGE_BYTES, 0) ||
-	    block_move_home(guest, block, &all))
+	    block_move_out(guest, block, &ALL_PAGES))
 		return;
 	if (!all_bytes_are(arena_address(pool->arena, pfn), BLOCK_BYTES, 0)) {
-		block_move_in(guest, block, &all);
+		block_move_in(guest, block, &ALL_PAGES);
 		return;
 	}
 	block_set_huge(guest, block, 0);

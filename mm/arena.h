@@ -1,5 +1,5 @@
 /*
- * The arena: an address for every frame of the pool, and the host pages that are at home there.
+ * The arena: an address for every frame of the pool, and the host pages that lie there.
  *
  * The host page of a frame is in one of four places:
  *   absent    the host has it; the address must not be touched
@@ -27,7 +27,7 @@ void arena_destroy(struct arena *arena);
 /* At start-up: makes the blocks that these frames touch come from one node of the host. */
 int arena_bind(struct arena *arena, buddy_pfn_t start, buddy_pfn_t end, unsigned host_node,
 	       struct error *error);
-/* Makes the blocks that these unused frames touch resident, if the arena is prefaulted. */
+/* Makes the whole blocks within these unused frames resident, if the arena is prefaulted. */
 int arena_prefault(struct arena *arena, buddy_pfn_t start, buddy_pfn_t end);
 
 uint8_t *arena_address(const struct arena *arena, buddy_pfn_t pfn);
@@ -39,7 +39,7 @@ enum arena_contents {
 
 int arena_prepare(struct arena *arena, buddy_pfn_t pfn, unsigned nr_frames,
 		  enum arena_contents contents);
-/* Moves pages home from a guest's range, as uffd_move() does. They arrive prepared. */
+/* Moves pages back from a guest's range, as uffd_move() does. They arrive prepared. */
 int arena_receive(struct arena *arena, buddy_pfn_t pfn, uint8_t *from, unsigned nr_frames,
 		  bool huge, size_t *moved_bytes);
 /*

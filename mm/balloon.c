@@ -11,7 +11,6 @@
 #define GIVE_UP_MS (MANUAL_STALL_MS + 1000)
 #define STATS_WAIT_MS 1000
 #define WAIT_STEP_MS 100
-#define MIN_BACK_OFF_PAGES (16 * MIB / PAGE_BYTES)
 
 void balloon_retarget(struct guest *guest, uint64_t target)
 {
@@ -28,13 +27,17 @@ void balloon_retarget(struct guest *guest, uint64_t target)
 	worker_schedule(&guest->pool->reclaim_worker, WAIT_STEP_MS);
 }
 
+uint64_t balloon_margin(const struct guest *guest)
+{
+	return MAX(BALLOON_MIN_MARGIN, guest->config.nr_pages / 16);
+}
+
 void balloon_back_off(struct guest *guest)
 {
 	struct balloon *balloon = &guest->balloon;
-	uint64_t step = MAX(MIN_BACK_OFF_PAGES, guest->config.nr_pages / 16);
 	uint64_t ballooned = guest->nr_ballooned;
 
-	balloon_retarget(guest, excess(MIN(balloon->target, ballooned), step));
+	balloon_retarget(guest, excess(MIN(balloon->target, ballooned), balloon_margin(guest)));
 	balloon->struggle_until_ms = now_ms() + STRUGGLE_MS;
 	pool_count(guest->pool, COUNT_balloon_backoff, 1);
 }
@@ -210,7 +213,7 @@ void balloon_reset(struct guest *guest)
 	balloon->stats = balloon->window_start = (struct balloon_stats){ 0 };
 	/* A driver deflates as it unloads, which must not count as running short. */
 	balloon->struggle_until_ms = 0;
-	/* Nor may a reset buy a guest that has been asked for pages more time. */
+	/* A reset while it is being steered counts as a refusal, so that swap can take over. */
 	if (balloon->target > balloon->wanted)
 		balloon->ignore_until_ms = now_ms() + IGNORE_MS;
 	balloon_retarget(guest, balloon->wanted);
@@ -317,7 +320,10 @@ void balloon_deflate(struct guest *guest, const uint32_t *guest_pfns, size_t cou
 	announce_change(guest, deflated > 1);
 }
 
-/* If the driver would have told us, this is KVM finishing a fault from before the page went in. */
+/*
+ * A driver that does not tell first deflates a page by touching it. With one that does, this is KVM
+ * finishing a fault from before the page went in, and the page stays ballooned.
+ */
 void balloon_note_fault(struct guest *guest, struct block *block, unsigned i)
 {
 	if (mask_test(&block->ballooned, i) && !guest->balloon.tells_first) {

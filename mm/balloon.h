@@ -1,7 +1,7 @@
 /*
  * A guest's balloon as the pool sees it: the target, the pages surrendered, the guest's statistics.
  *
- * Surrendered pages are only recorded, so the guest gets its answer at once. A block goes home when
+ * Surrendered pages are only recorded, so the guest gets its answer at once. A block is freed when
  * all of it is in; balloon_settle() splits the others. The target is set by the user, or else by
  * steer.c. The device learns of a new target, or a wish for statistics, through the doorbell.
  */
@@ -11,6 +11,8 @@
 #include <linux/virtio_balloon.h>
 
 #include "mm/pool.h"
+
+#define BALLOON_MIN_MARGIN (16 * MIB / PAGE_BYTES)
 
 struct block;
 
@@ -57,6 +59,9 @@ struct balloon {
 	uint64_t struggle_until_ms; /* it ran short of memory */
 };
 
+/* The pages that a guest should keep available for itself. */
+uint64_t balloon_margin(const struct guest *guest);
+
 /* For the user. SIZE, here keep_pages, is what the guest keeps. */
 int balloon_set_size(struct guest *guest, uint64_t keep_pages, struct error *error);
 void balloon_set_auto(struct guest *guest);
@@ -84,7 +89,7 @@ void balloon_note_fault(struct guest *guest, struct block *block, unsigned i);
 /* With balloon.lock held: */
 void balloon_retarget(struct guest *guest, uint64_t target);
 void balloon_ask_stats(struct guest *guest);
-/* Gives a guest that runs short some of its memory back. */
+/* Gives a guest that runs short its margin back. */
 void balloon_back_off(struct guest *guest);
 /* Stops asking a guest that has made no headway for too long. Returns whether it is inflating. */
 bool balloon_check_progress(struct guest *guest);

@@ -120,19 +120,19 @@ void block_split(struct guest *guest, struct block *block)
 
 static void move_run_in(struct guest *guest, struct block *block, unsigned i, size_t size)
 {
-	uint8_t *home = arena_address(guest->pool->arena, entry_number(block_entry(block, i)));
+	uint8_t *from = arena_address(guest->pool->arena, entry_number(block_entry(block, i)));
 	uint8_t *to = block_address(guest, block, i);
 	size_t moved;
 
-	if (!uffd_move(guest->uffd, to, home, size, &moved))
+	if (!uffd_move(guest->uffd, to, from, size, &moved))
 		return;
 	/* The host holds on to a page. Nobody can write to it here, so a copy is as good. */
 	block->has_table = true;
-	if (uffd_copy(guest->uffd, to + moved, home + moved, size - moved)) {
+	if (uffd_copy(guest->uffd, to + moved, from + moved, size - moved)) {
 		guest_lose(guest, "the host refused to map its memory");
 		uffd_wake(guest->uffd, to, size);
 	}
-	madvise(home + moved, size - moved, MADV_DONTNEED);
+	madvise(from + moved, size - moved, MADV_DONTNEED);
 }
 
 /*
@@ -163,7 +163,7 @@ void block_move_in(struct guest *guest, struct block *block, const struct page_m
 		move_run_in(guest, block, i, count * PAGE_BYTES);
 }
 
-int block_move_home(struct guest *guest, struct block *block, const struct page_mask *mask)
+int block_move_out(struct guest *guest, struct block *block, const struct page_mask *mask)
 {
 	block->has_table |= !block->huge;
 	for (unsigned i = 0, count; (count = block_next_run(block, mask, &i)); i += count) {
@@ -186,8 +186,7 @@ int block_move_home(struct guest *guest, struct block *block, const struct page_
 
 int block_park(struct guest *guest, struct block *block)
 {
-	const struct page_mask all = mask_of(0, BLOCK_PAGES);
-	int ret = block_move_home(guest, block, &all);
+	int ret = block_move_out(guest, block, &ALL_PAGES);
 
 	if (!ret) {
 		block->parked_ms = now_ms();
@@ -198,23 +197,21 @@ int block_park(struct guest *guest, struct block *block)
 
 void block_unpark(struct guest *guest, struct block *block)
 {
-	const struct page_mask all = mask_of(0, BLOCK_PAGES);
-
 	if (!block->parked_ms)
 		return;
 	block->parked_ms = 0;
 	guest->nr_parked -= block->nr_resident;
-	block_move_in(guest, block, &all);
+	block_move_in(guest, block, &ALL_PAGES);
 }
 
-/* Of these pages, those in at_home have their host page in the arena, and the others have none. */
+/* in_arena says which of these pages still have a host page. The others have none anywhere. */
 static unsigned free_frames(struct guest *guest, struct block *block, const struct page_mask *mask,
-			    const struct page_mask *at_home)
+			    const struct page_mask *in_arena)
 {
 	struct pool *pool = guest->pool;
 	unsigned freed = 0;
 
-	for (unsigned i = 0, count; (count = block_next_run(block, at_home, &i)); i += count)
+	for (unsigned i = 0, count; (count = block_next_run(block, in_arena, &i)); i += count)
 		arena_retire(pool->arena, entry_number(block_entry(block, i)), count);
 	for (unsigned i = 0, count; (count = block_next_run(block, mask, &i)); i += count) {
 		buddy_pfn_t pfn = entry_number(block_entry(block, i));
@@ -261,13 +258,13 @@ unsigned block_discard(struct guest *guest, struct block *block, const struct pa
 	 * the first run moves, which makes the host split its huge page; the others are dropped in
 	 * place.
 	 */
-	struct page_mask home = guest->pool->config.prefault ? *mask : mask_of(first, count);
+	struct page_mask moving = guest->pool->config.prefault ? *mask : mask_of(first, count);
 
-	if (block_move_home(guest, block, &home))
-		home = mask_of(0, 0);
+	if (block_move_out(guest, block, &moving))
+		moving = mask_of(0, 0);
 
-	struct page_mask dropped = mask_without(*mask, &home);
+	struct page_mask dropped = mask_without(*mask, &moving);
 
 	arena_drop(guest->pool->arena, block_address(guest, block, 0), &dropped);
-	return free_frames(guest, block, mask, &home);
+	return free_frames(guest, block, mask, &moving);
 }

@@ -4,7 +4,7 @@
  * A page is untouched (entry 0), resident in a frame, or in a swap slot. Apart from that it may be
  * ballooned: the guest has surrendered it, and its frame can be taken whenever that suits us.
  * A block is empty, huge (one order-9 frame and one host huge page) or split (an entry a page).
- * A parked block keeps its frames but has its host pages at home, so that the next touch is seen.
+ * A parked block keeps its frames but has its host pages in the arena, so the next touch is seen.
  *
  * The host's page tables change only here, under the block's lock, together with the entries and
  * the frames' owners. The functions below expect that lock. No thread holds two.
@@ -84,15 +84,15 @@ void block_split(struct guest *guest, struct block *block);
 
 /* Moves the resident pages of mask into the guest's range, waking whoever waits for them. */
 void block_move_in(struct guest *guest, struct block *block, const struct page_mask *mask);
-/* Moves them home to the arena: all of them, or none if the host has one pinned. */
-int block_move_home(struct guest *guest, struct block *block, const struct page_mask *mask);
+/* Moves them out to the arena: all of them, or none if the host has one pinned. */
+int block_move_out(struct guest *guest, struct block *block, const struct page_mask *mask);
 
 int block_park(struct guest *guest, struct block *block);
 void block_unpark(struct guest *guest, struct block *block);
 
 /* Forgets the contents of these pages. Returns the number of frames freed. */
 unsigned block_discard(struct guest *guest, struct block *block, const struct page_mask *mask);
-/* Frees the frames of these pages, which are at home, and leaves the pages untouched. */
+/* Frees the frames of these pages, which are in the arena, and clears their entries. */
 unsigned block_free_frames(struct guest *guest, struct block *block, const struct page_mask *mask);
 
 #endif

@@ -20,12 +20,11 @@ struct search {
 
 static bool would_help(struct guest *guest, const struct block *block, const struct search *search)
 {
-	const struct page_mask all = mask_of(0, BLOCK_PAGES);
 	struct buddy_frame_info info;
 
 	if (guest->nr_resident < guest->config.min_pages + block->nr_resident)
 		return false;
-	for (unsigned i = 0, count; (count = block_next_run(block, &all, &i)); i += count) {
+	for (unsigned i = 0, count; (count = block_next_run(block, &ALL_PAGES, &i)); i += count) {
 		buddy_frame_info(guest->pool->buddy, entry_number(block_entry(block, i)), &info);
 		if ((search->nodes & BIT(info.node)) && info.zone <= search->highest_zone)
 			return true;
@@ -80,7 +79,8 @@ static bool find_coldest(struct pool *pool, struct search *search, unsigned nr_f
 	return search->parked_ms != NEVER;
 }
 
-static const uint8_t *page_at_home(const struct guest *guest, const struct block *block, unsigned i)
+static const uint8_t *page_in_arena(const struct guest *guest, const struct block *block,
+				    unsigned i)
 {
 	return arena_address(guest->pool->arena, entry_number(block_entry(block, i)));
 }
@@ -93,7 +93,7 @@ static struct page_mask pages_worth_storing(const struct guest *guest, const str
 	for (unsigned i = 0; i < BLOCK_PAGES; i++)
 		if (mask_test(&mask, i) &&
 		    (mask_test(&block->ballooned, i) ||
-		     all_bytes_are(page_at_home(guest, block, i), PAGE_BYTES, 0)))
+		     all_bytes_are(page_in_arena(guest, block, i), PAGE_BYTES, 0)))
 			mask_assign(&mask, i, 1, false);
 	return mask;
 }
@@ -109,7 +109,7 @@ static unsigned swap_out(struct guest *guest, struct block *block, int *failure)
 	pool_count(pool, COUNT_swpout_zero, mask_count(&leaving) - mask_count(&unwritten));
 	for (unsigned i = 0, count; (count = block_next_run(block, &unwritten, &i));) {
 		uint32_t slot;
-		int stored = swap_store(pool->swap, page_at_home(guest, block, i), count, &slot);
+		int stored = swap_store(pool->swap, page_in_arena(guest, block, i), count, &slot);
 
 		if (stored < 0) {
 			*failure = stored;
@@ -169,7 +169,7 @@ uint64_t evict(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_z
 	for (unsigned n = 0; !freed && n < MAX_VICTIMS; n++) {
 		if (!find_coldest(pool, &search, 0) && !find_coldest(pool, &search, 1))
 			break;
-		/* Only the first victim can save itself, or a guest that is all hot is immune. */
+		/* A touch saves only the first victim, or an all-hot guest would be immune. */
 		if (!n)
 			usleep(excess(search.parked_ms + MIN_PARKED_MS, now_ms()) * 1000);
 		freed = evict_coldest(pool, &search, n > 0, &failure);

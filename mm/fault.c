@@ -33,7 +33,6 @@ static void note_placement(struct guest *guest, struct block *block, uint64_t pa
 
 int fault_back_huge(struct guest *guest, struct block *block)
 {
-	const struct page_mask all = mask_of(0, BLOCK_PAGES);
 	uint64_t page = block_first_page(guest, block);
 	struct buddy_request request = placement_request(guest, page, BLOCK_ORDER);
 	struct pool *pool = guest->pool;
@@ -48,7 +47,7 @@ int fault_back_huge(struct guest *guest, struct block *block)
 		return -ENOMEM;
 	}
 	block_set_huge(guest, block, ENTRY_FRAME | pfn);
-	block_move_in(guest, block, &all);
+	block_move_in(guest, block, &ALL_PAGES);
 	block->spilled = false;
 	note_placement(guest, block, page, pfn);
 	pool_count(pool, COUNT_thp_fault_alloc, 1);

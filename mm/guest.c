@@ -263,14 +263,12 @@ void guest_abandon(struct guest *guest)
 
 void guest_release(struct guest *guest)
 {
-	const struct page_mask all = mask_of(0, BLOCK_PAGES);
-
 	guest_abandon(guest);
 	fault_stop(guest);
 	for (uint64_t i = 0; i < guest->nr_blocks; i++) {
 		struct block *block = block_lock(guest, i);
 
-		block_discard(guest, block, &all);
+		block_discard(guest, block, &ALL_PAGES);
 		block_unlock(block);
 	}
 	leave_pool(guest);
@@ -283,7 +281,7 @@ static void wipe_block(struct guest *guest, struct block *block)
 	/* If it gave up the frames that it was promised, another guest could take them. */
 	struct page_mask kept =
 		block_pages_of_kind(block, guest->config.populate ? ENTRY_FRAME : 0);
-	struct page_mask dropped = mask_without(mask_of(0, BLOCK_PAGES), &kept);
+	struct page_mask dropped = mask_without(ALL_PAGES, &kept);
 	uint8_t *start = block_address(guest, block, 0);
 
 	block_discard(guest, block, &dropped);

@@ -56,7 +56,7 @@ struct guest {
 	struct guest_config config;
 	unsigned id;
 	unsigned refs; /* under pool->guests_lock */
-	bool released; /* its owner's to read and write */
+	bool released; /* only the thread that owns the guest uses this */
 	guest_notify_fn *notify;
 	void *notify_context;
 
@@ -89,7 +89,7 @@ struct guest {
 /* Refuses a guest whose guaranteed memory does not fit. */
 int guest_create(struct pool *pool, const struct guest_config *config, guest_notify_fn *notify,
 		 void *notify_context, struct guest **created, struct error *error);
-/* Has its owner end it. Returns false if it is ending already. */
+/* Sends GUEST_LOST, so that its owner ends it. Returns false if it is ending already. */
 bool guest_lose(struct guest *guest, const char *message);
 /* Lets threads that wait in a fault go on, with zeros, so that they can be joined. */
 void guest_abandon(struct guest *guest);

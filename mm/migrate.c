@@ -97,7 +97,7 @@ static int move_to(struct guest *guest, struct block *block, const struct target
 	block_unpark(guest, block);
 	if (!target->huge)
 		block_split(guest, block);
-	ret = block_move_home(guest, block, &target->pages);
+	ret = block_move_out(guest, block, &target->pages);
 	if (ret) {
 		give_up(pool, target, BLOCK_PAGES);
 		return ret;
@@ -320,9 +320,7 @@ int migrate_between_nodes(struct guest *guest, unsigned from, unsigned to, uint6
 int migrate_to_policy(struct guest *guest, struct policy policy, uint64_t *nr_moved,
 		      struct progress *progress, struct error *error)
 {
-	struct migration migration = { .from = UINT64_MAX,
-				       .end = BUDDY_MAX_PFN,
-				       .only_misplaced = true };
+	struct migration migration = MIGRATION_HOMEWARD;
 	int ret = check_movable(guest, error);
 
 	if (!ret)

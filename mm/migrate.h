@@ -1,5 +1,5 @@
 /*
- * Moving a running guest's pages to other frames: move the page home, copy it, move the copy in.
+ * Moving a running guest's pages to other frames: move the page out, copy it, move the copy in.
  * A vCPU or device that touches the page meanwhile waits in a fault, so no write can be lost.
  * Work is done a block at a time, and stopping between blocks leaves nothing half done.
  */
@@ -17,6 +17,12 @@ struct migration {
 	uint64_t nr_moved, nr_stayed;
 };
 
+static const struct migration MIGRATION_HOMEWARD = {
+	.from = UINT64_MAX,
+	.end = BUDDY_MAX_PFN,
+	.only_misplaced = true,
+};
+
 /* With the block locked. */
 void migrate_block(struct guest *guest, struct block *block, struct migration *migration);
 /* Moves one page of a split block into a frame that the caller allocated, or frees that frame. */
@@ -30,7 +36,7 @@ int migrate_guest(struct guest *guest, struct migration *migration, struct progr
 /* Makes room in the zones up to one, by moving a block that may live higher. Returns the frames. */
 uint64_t migrate_upwards(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
 
-/* The monitor's commands. They fail if a page had to stay where it may not or was not to be. */
+/* The monitor's commands. They fail if a page stays on the source, or outside a bind policy. */
 int migrate_between_nodes(struct guest *guest, unsigned from, unsigned to, uint64_t *nr_moved,
 			  struct progress *progress, struct error *error);
 int migrate_to_policy(struct guest *guest, struct policy policy, uint64_t *nr_moved,

@@ -8,6 +8,8 @@ struct page_mask {
 	uint64_t words[BLOCK_PAGES / 64];
 };
 
+static const struct page_mask ALL_PAGES = { { [0 ... BLOCK_PAGES / 64 - 1] = UINT64_MAX } };
+
 static inline bool mask_test(const struct page_mask *mask, unsigned i)
 {
 	return mask->words[i / 64] & BIT(i % 64);

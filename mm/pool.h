@@ -8,8 +8,8 @@
  *
  * Lock order, outermost first:
  *   isolation_lock, admission_lock, bounce.lock, a zone's compaction lock,
- *   holds.lock or a guest's sweep.lock or loan.lock, a guest's block,
- *   then any one of: guests_lock, a guest's placement_lock or balloon.lock, reclaim.lock,
+ *   holds.lock or a guest's sweep.lock or loan.lock, a guest's block, its balloon.lock,
+ *   then any one of: guests_lock, a guest's placement_lock, reclaim.lock, a worker's,
  *   the swap file's, the arena's, the allocator's.
  * Nothing waits for memory while it holds a block or an inner lock.
  */

@@ -240,7 +240,7 @@ uint64_t reclaim_direct(void *context, const struct buddy_shortage *shortage)
 				: 0);
 }
 
-/* Returns whether the node is still below its high watermark, and more can be done about it. */
+/* Returns whether it swapped a block out, so that another round may help. */
 static bool restore_watermark(struct pool *pool, unsigned node, enum buddy_zone zone)
 {
 	/* Only movable requests can use free CMA frames, and they would not have woken us. */

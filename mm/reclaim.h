@@ -36,7 +36,7 @@ void reclaim_watch(struct guest *guest);
 int reclaim_alloc_frame(struct guest *guest, uint64_t page, bool may_starve, buddy_pfn_t *pfn);
 /* Whether the guest needs memory in order to give some back, and may go below min for it. */
 bool reclaim_may_use_reserve(struct guest *guest);
-/* Frames that it returns pay this off. 0 means that the reserve is empty. */
+/* Ballooned frames repay what it took. If it could get none, its allowance is used up. */
 void reclaim_charge_reserve(struct guest *guest, uint64_t nr_frames);
 
 /* Waits until frames are freed or the guest is abandoned. */

@@ -12,7 +12,6 @@
 #define CALM_MS 3000
 #define MIN_STEP_PAGES (1 * MIB / PAGE_BYTES)
 #define MAX_STEP_PAGES (64 * MIB / PAGE_BYTES)
-#define MIN_MARGIN_PAGES (16 * MIB / PAGE_BYTES)
 /* Within one window. Read-ahead keeps the faults of a guest that thrashes as few as this. */
 #define WINDOW_MS 60000
 #define STRUGGLE_MAJOR_FAULTS 8
@@ -28,12 +27,6 @@ static bool has_stat(const struct balloon_stats *stats, unsigned tag)
 static uint64_t stat_pages(const struct guest *guest, unsigned tag)
 {
 	return MIN(guest->balloon.stats.values[tag] / PAGE_BYTES, guest->config.nr_pages);
-}
-
-/* What a guest should keep available for itself. */
-static uint64_t margin_pages(const struct guest *guest)
-{
-	return MAX(MIN_MARGIN_PAGES, guest->config.nr_pages / 16);
 }
 
 static bool is_steerable(const struct guest *guest)
@@ -91,7 +84,7 @@ static uint64_t spare_pages(const struct guest *guest)
 			  excess(resident, stats->nr_resident);
 
 	return MIN(allowed,
-		   MIN(excess(keeps, in_use + margin_pages(guest)), excess(resident, in_use)));
+		   MIN(excess(keeps, in_use + balloon_margin(guest)), excess(resident, in_use)));
 }
 
 static uint64_t growth(const struct balloon *balloon, unsigned tag)
@@ -101,10 +94,10 @@ static uint64_t growth(const struct balloon *balloon, unsigned tag)
 	return excess(balloon->stats.values[tag], balloon->window_start.values[tag]);
 }
 
-/* Then its faults are only those of a program that starts. */
+/* With this much free, major faults come from programs starting, not from thrashing. */
 static bool has_free_memory(const struct guest *guest)
 {
-	return stat_pages(guest, VIRTIO_BALLOON_S_MEMFREE) > 2 * margin_pages(guest);
+	return stat_pages(guest, VIRTIO_BALLOON_S_MEMFREE) > 2 * balloon_margin(guest);
 }
 
 static bool is_struggling(const struct guest *guest)
@@ -114,7 +107,7 @@ static bool is_struggling(const struct guest *guest)
 
 	if (growth(balloon, BALLOON_STAT_OOM_KILLS) ||
 	    (has_stat(stats, VIRTIO_BALLOON_S_AVAIL) &&
-	     stat_pages(guest, VIRTIO_BALLOON_S_AVAIL) < margin_pages(guest) / 2))
+	     stat_pages(guest, VIRTIO_BALLOON_S_AVAIL) < balloon_margin(guest) / 2))
 		return true;
 	if (has_free_memory(guest))
 		return false;
@@ -157,7 +150,7 @@ static void give_back(struct guest *guest, buddy_nodes_t nodes)
 	if (reclaim_has_room_for_all(guest))
 		target = 0;
 	if (!reclaim_was_short(pool, nodes, CALM_MS) &&
-	    (!target || target + MIN_MARGIN_PAGES <= guest->balloon.target))
+	    (!target || target + BALLOON_MIN_MARGIN <= guest->balloon.target))
 		balloon_retarget(guest, target);
 }
 

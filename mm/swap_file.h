@@ -1,6 +1,6 @@
 /*
  * The swap file: page-sized slots after a one-page header that marks the file as ours. It is
- * scratch, and is removed at the end. A write that returns 0 has reached the disk, so a frame is
+ * scratch, and is removed at the end. What swap_store() accepts is on the disk, so a frame is
  * never given up for a page that is later found lost.
  */
 #ifndef MM_SWAP_FILE_H

@@ -42,9 +42,7 @@ static bool has_room(struct guest *guest, buddy_nodes_t nodes)
 
 static void send_home(struct guest *guest, struct block *block)
 {
-	struct migration migration = { .from = UINT64_MAX,
-				       .end = BUDDY_MAX_PFN,
-				       .only_misplaced = true };
+	struct migration migration = MIGRATION_HOMEWARD;
 
 	if (!block->parked_ms &&
 	    has_room(guest, placement_home(guest, block_first_page(guest, block))))

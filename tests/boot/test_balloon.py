@@ -4,7 +4,7 @@ from driver import MIB, PAGE, wait_for
 from support import OVERHEAD, refused
 
 
-def test_whole_blocks_go_home_unsplit_and_the_host_gets_them(serve):
+def test_whole_blocks_are_freed_unsplit_and_the_host_gets_them(serve):
     pool = serve()
     guest = pool.start("--memory", "512M")
     guest.do("balloon on", "fill 0 64M 1", "touch 64M all", "release 64M all")
