@@ -44,8 +44,8 @@ def test_a_guest_is_squeezed_backed_off_from_when_it_thrashes_and_grows_back(ser
 
     wait_for(squeezed, "half of its cache is taken")
     guest.sh("memhold reread file /dev/vda")
+    wait_for(lambda: pool.balloon(guest)["stats"]["major_faults"] >= 8, "it thrashes")
     wait_for(lambda: pool.vmstat()["balloon_backoff"], "reclaim backs off")
-    assert pool.balloon(guest)["stats"]["major_faults"] >= 8
     guest.sh("memhold free file")
     assert_no_oom_kill(guest)
 

@@ -18,7 +18,7 @@ def test_no_write_is_lost_over_repeated_migrations(serve):
         pool.monitor(f"migrate-pages vm0 {turn % 2} {1 - turn % 2}")
         assert placed(pool, guest) == [turn % 2 == 1, turn % 2 == 0]
     answer = guest.stop_churn()
-    assert answer["lost"] == 0 and answer["passes"] > 1
+    assert answer["lost"] == 0 and answer["passes"] > 2
     guest.do("verify 64M 32M 1")
     pool.wait_until_host_agrees()
     wait_for(lambda: pool.huge_rss() == pool.info(guest)["huge"] >= 62 * MIB, "huge pages match")

@@ -85,8 +85,11 @@ def test_a_guest_gets_the_memory_that_it_needs_to_inflate(serve):
     guest.do("balloon on", "fill 0 80M 1", "inflate 0 4K")
     pool.cli("alloc", "0", "highmem,movable,nowarn", "count=100000")
     # Like Linux, it touches new pages while a target is pending. The pool is at its minimum.
+    pool.monitor("stop")
     pool.qmp.call("balloon", value=32 * MIB)
-    guest.do("touch 88M 256K", "release 0 all")
+    guest.console.send("touch 80M 256K; release 0 all")
+    pool.monitor("cont")
+    assert guest.answer()["pages"] == 64
     wait_for(lambda: pool.info(guest)["resident"] <= 32 * MIB, "it has inflated")
     assert pool.vmstat()["pgfault_reserve"] > 0
 
@@ -122,6 +125,7 @@ def test_oom_action_kill_ends_the_largest_guest(serve):
     pool = serve("--pool", "256M", "--set", "oom_action=kill")
     pool.start().do("fill 0 180M 1")
     pool.start().do("fill 0 100M 2", "verify 0 100M 2")
+    pool.qmp.event("SHUTDOWN")
     assert list(pool.guests()) == ["vm1"]
     assert "vm0: out of memory on node 0: ended as the largest" in pool.log()
     result = run_exerciser("touch 0 all", "--pool", "64M", "--set", "oom_action=kill")
@@ -155,6 +159,7 @@ def test_the_coldest_pages_are_swapped_first(serve, tmp):
     pool.start().do("fill 0 120M 2")
     swapped = pool.info(guest)["swapped"]
     assert swapped > 16 * MIB
+    # Hot pages come straight back. Were they chosen like any others, a seventh would be.
     assert pool.vmstat()["pswpin"] * PAGE < swapped / 8
     assert pool.monitor(f"xp vm0 {guest.base + 20 * MIB}") == before
     assert guest.stop_churn()["lost"] == 0
@@ -214,12 +219,13 @@ WAYS_TO_FREE = {
 def test_a_later_guest_reads_only_zeros(serve, tmp, way, prefault):
     pool = serve("--pool", "192M", "--nodes", "2", "--swap", f"{tmp}/swap,size=256M", *prefault)
     first = pool.start()
-    first.do("balloon on", "fill 0 80M 1", *WAYS_TO_FREE[way])
-    if way == "migrate":
-        pool.monitor("migrate-pages vm0 0 1")
+    first.do("balloon on", "fill 0 80M 1")
     # It is started first, so that it takes the frames before they can be scrubbed at leisure.
     second = pool.start("--memory", "176M")
-    if way in ("exit", "crash"):
+    first.do("balloon", *WAYS_TO_FREE[way])
+    if way == "migrate":
+        pool.monitor("migrate-pages vm0 0 1")
+    elif way in ("exit", "crash"):
         first.do(way)
     elif way == "kill":
         pool.monitor("kill vm0")

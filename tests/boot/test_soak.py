@@ -128,6 +128,10 @@ def test_soak(serve, tmp, options, share):
     def resources():
         return len(os.listdir(f"/proc/{pool.process.pid}/fd")), len(pool.tasks())
 
+    def has_moved_and_ballooned():
+        vmstat = pool.vmstat()
+        return vmstat["pgmigrate_success"] and vmstat["balloon_returned"]
+
     before, stop = resources(), threading.Event()
     with ThreadPoolExecutor(8) as threads:
         jobs = [threads.submit(live_and_die, pool, name, stop) for name in NAMES]
@@ -135,12 +139,14 @@ def test_soak(serve, tmp, options, share):
         jobs.append(threads.submit(follow_targets, pool, stop))
         for job in jobs:
             job.add_done_callback(lambda _: stop.set())
-        stop.wait(SECONDS * share)
-        stop.set()
+        try:
+            stop.wait(SECONDS * share)
+            wait_for(lambda: stop.is_set() or has_moved_and_ballooned(), "it has done its work")
+        finally:
+            stop.set()
     results = [job.result() for job in jobs]
-    vmstat = pool.vmstat()
-    print(results, vmstat)
-    assert all(results) and vmstat["pgmigrate_success"] and vmstat["balloon_returned"]
+    print(results, pool.vmstat())
+    assert all(results) and has_moved_and_ballooned()
 
     for line in ("free all", "online 0", "online 1", "online 2"):
         pool.monitor(line)
