@@ -19,7 +19,7 @@ Order = list[int]  # of the two sides: 0 is buddyvm, and 1 what it is compared w
 Round = dict[int, Figures]
 Start = Callable[[bool], ContextManager[Machine]]
 # For each row: the most that buddyvm's figure may be, as a multiple of the peer's or, if the row
-# has no peer, outright.
+# has no peer, outright. Indented rows are details, and have no target.
 TARGETS = {
     "balloon 1 GiB, until free (ms)": 1 / 30,
     "touch it again (ms)": 1 / 5,
@@ -55,27 +55,41 @@ def scatter(start: Start) -> Figures:
 
 def touch(start: Start) -> Figures:
     with start(False) as machine:
-        figures = {"first touch, cold (ms)": machine.guest_ms("touch 0 1G")}
-    with start(True) as machine:
-        figures["first touch, prefaulted (ms)"] = machine.guest_ms("touch 0 1G")
+        return {"first touch, cold (ms)": machine.guest_ms("touch 0 1G")}
+
+
+def touch_after_report(start: Start) -> Figures:
     with start(True) as machine:
         machine.taken()
-        figures["  after a report has ended the loan (ms)"] = machine.guest_ms("touch 0 1G")
-    return figures
+        return {"  after a report has ended the loan (ms)": machine.guest_ms("touch 0 1G")}
 
 
-def random_reads(order: Order) -> Round:
-    """The host's speed drifts by a third within seconds, so both guests read in short turns."""
+def take_turns(order: Order, row: str, prefault: bool, warm_up: list[str],
+               commands: list[str]) -> Round:
+    """For work that runs only guest code. The host's speed drifts by a third within seconds, so
+    both machines are kept alive, and run each command one straight after the other."""
     with ExitStack() as stack:
         machines = {}
         for side in order:
-            machines[side] = stack.enter_context((buddyvm, qemu)[side](False))
-            machines[side].guest.do("touch 0 1G", "random 0 1G 1M")
+            machines[side] = stack.enter_context((buddyvm, qemu)[side](prefault))
+            for command in warm_up:
+                machines[side].guest.do(command)
             stack.enter_context(machines[side].frozen())
         total_ms = [0.0, 0.0]
-        for side in order * 20:
-            total_ms[side] += machines[side].take_turn("random 0 1G 1M")
-    return {side: {"random reads (ms)": total_ms[side]} for side in order}
+        for command in commands:
+            for side in order:
+                total_ms[side] += machines[side].take_turn(command)
+    return {side: {row: total_ms[side]} for side in order}
+
+
+def touch_prefaulted(order: Order) -> Round:
+    return take_turns(order, "first touch, prefaulted (ms)", True, [],
+                      [f"touch {offset}M 128M" for offset in range(0, 1024, 128)])
+
+
+def random_reads(order: Order) -> Round:
+    return take_turns(order, "random reads (ms)", False, ["touch 0 1G", "random 0 1G 1M"],
+                      ["random 0 1G 1M"] * 20)
 
 
 def start_and_exit(command: list[str]) -> Figures:
@@ -151,22 +165,24 @@ def large_pool(gib: int) -> Figures:
     return figures
 
 
-def in_turn(*sides: Callable[[], Figures]) -> Callable[[Order], Round]:
+def one_by_one(*sides: Callable[[], Figures]) -> Callable[[Order], Round]:
     return lambda order: {side: sides[side]() for side in order}
 
 
 WORK: dict[str, Callable[[Order], Round]] = {
-    "balloon": in_turn(lambda: balloon(buddyvm), lambda: balloon(qemu)),
-    "scatter": in_turn(lambda: scatter(buddyvm), lambda: scatter(qemu)),
-    "start": in_turn(
+    "balloon": one_by_one(lambda: balloon(buddyvm), lambda: balloon(qemu)),
+    "scatter": one_by_one(lambda: scatter(buddyvm), lambda: scatter(qemu)),
+    "start": one_by_one(
         lambda: start_and_exit([str(BUDDYVM), "run", "--memory", "128M", "--kernel",
                                 str(EXERCISER), "--append", "exit"]),
         lambda: start_and_exit([*microvm_command(EXERCISER, 128), "-append", "exit"])),
-    "touch": in_turn(lambda: touch(buddyvm), lambda: touch(qemu)),
+    "touch": one_by_one(lambda: touch(buddyvm), lambda: touch(qemu)),
+    "prefault": touch_prefaulted,
+    "reported": one_by_one(lambda: touch_after_report(buddyvm), lambda: touch_after_report(qemu)),
     "random": random_reads,
-    "migrate": in_turn(migrate, memcpy),
-    "guests": in_turn(lambda: many_guests(100), lambda: many_guests(10)),
-    "pool": in_turn(lambda: large_pool(40), lambda: large_pool(4)),
+    "migrate": one_by_one(migrate, memcpy),
+    "guests": one_by_one(lambda: many_guests(100), lambda: many_guests(10)),
+    "pool": one_by_one(lambda: large_pool(40), lambda: large_pool(4)),
 }
 
 
@@ -181,8 +197,9 @@ def describe(values: Optional[list[float]]) -> str:
 def print_row(name: str, ours: list[float], theirs: Optional[list[float]]) -> bool:
     """Returns whether its target, if it has one, is met."""
     figure = statistics.median(ours) / (statistics.median(theirs) if theirs else 1)
-    met = name not in TARGETS or figure <= TARGETS[name]
-    verdict = f"<= {TARGETS[name]:<6.4g} {'met' if met else 'MISSED'}" if name in TARGETS else ""
+    target = None if name.startswith(" ") else TARGETS[name]
+    met = target is None or figure <= target
+    verdict = "" if target is None else f"<= {target:<6.4g} {'met' if met else 'MISSED'}"
     ratio = f"{figure:.3f}" if theirs else ""
     print(f"{name:<43} {describe(ours):>20} {describe(theirs):>20} {ratio:>7}  {verdict}",
           flush=True)

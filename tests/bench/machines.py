@@ -67,7 +67,7 @@ def pool_of(*options: str) -> Iterator[Pool]:
 
 
 @contextlib.contextmanager
-def buddyvm(prefault: bool = False) -> Iterator[Machine]:
+def buddyvm(prefault: bool) -> Iterator[Machine]:
     with pool_of("--pool", "1200M", *["--prefault"] * prefault) as pool:
         guest = pool.exerciser(EXERCISER, "--memory", f"{GUEST_MIB}M")
         yield Machine(guest, pool.process.pid, lambda: int(pool.guests()["vm0"]["resident"]),
@@ -75,7 +75,7 @@ def buddyvm(prefault: bool = False) -> Iterator[Machine]:
 
 
 @contextlib.contextmanager
-def qemu(prefault: bool = False) -> Iterator[Machine]:
+def qemu(prefault: bool) -> Iterator[Machine]:
     """With huge pages, as QEMU asks for them by default."""
     command = [*microvm_command(EXERCISER, GUEST_MIB), *["-mem-prealloc"] * prefault]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
