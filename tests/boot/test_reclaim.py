@@ -30,11 +30,16 @@ def test_guests_take_turns_on_a_pool_too_small_for_all(serve):
 
 
 def test_shares_and_min_memory_decide_who_gives(serve):
-    pool = serve("--pool", "900M")
+    pool = serve("--pool", "900M", "--set", "reclaim_headroom_percent=3")
     light = idle_guest(pool, "--shares", "100")
     heavy = idle_guest(pool, "--shares", "400")
     protected = idle_guest(pool, "--shares", "1", "--min-memory", "240M")
-    pool.start().do("touch 0 170M")
+    # Steering trusts a report for a while, and the last ones are from before they went idle.
+    for guest in (light, heavy, protected):
+        wait_for(lambda: pool.balloon(guest)["stats"]["free_memory"] > 240 * MIB, "it has reported")
+    # Less than one step is missing. Beyond that, whoever answers first is asked again.
+    pool.start().do("touch 0 116M")
+    wait_for(lambda: pool.meminfo()["MemFree"] >= 54 * MIB, "twice the headroom is free")
     wait_for(lambda: all((state := pool.balloon(guest))["target"] == state["actual"]
                          for guest in (light, heavy, protected)), "the balloons are at rest")
     assert pool.info(light)["ballooned"] > 1.5 * pool.info(heavy)["ballooned"] > 0
