@@ -287,6 +287,12 @@ static int choose_range(struct pool *pool, uint64_t nr_frames, struct area *foun
 
 	buddy_cma_range(pool->buddy, &cma.start, &cma.end);
 	if (cma.start < cma.end) {
+		unsigned node = buddy_node_of(pool->buddy, cma.start);
+
+		if (!(pool->online & BIT(node)))
+			return fail(error, ENOMEM,
+				    "the CMA area is on node %u, which is offline; bring it online",
+				    node);
 		error_set(error, 0, "the CMA area has %s; enlarge it with --cma",
 			  PAGES_TEXT(cma.end - cma.start));
 		return find_range(pool, cma, nr_frames, found, error);

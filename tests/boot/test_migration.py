@@ -201,3 +201,12 @@ def test_alloc_contig_moves_a_guest_out_of_cma(serve):
     guest.do("verify 100M 100M 1")
     pool.monitor(f"free {pfn}")
     assert pool.meminfo()["CmaFree"] == 64 * MIB
+
+
+def test_alloc_contig_says_when_the_cma_area_is_offline(serve):
+    pool = serve("--pool", "128M", "--nodes", "2", "--cma", "8M")
+    pool.monitor("offline 1")
+    with refused("CMA area is on node 1, which is offline"):
+        pool.monitor("alloc-contig 4M")
+    pool.monitor("online 1")
+    pool.monitor("alloc-contig 4M")
