@@ -30,7 +30,9 @@ def test_a_guest_of_a_prefaulted_pool_runs_without_faults_and_keeps_only_what_it
     # The last page of each block, so that all of it must be read to see that it is in use.
     guest.do("fill 128M 32M 1", "fill 2044K 64M 2 512")
 
+    pool.monitor("stop")  # or it could fault on a block while the report reads that
     assert pool.vmstat()["pgfault"] == 0
+    pool.monitor("cont")
     resident = pool.info(guest)["resident"]
     assert 96 * MIB < resident <= 96 * MIB + guest.base
     assert pool.meminfo()["MemFree"] == 512 * MIB - resident
