@@ -129,11 +129,20 @@ def test_compaction_and_repair_bring_huge_pages_back(serve):
 
 
 def test_a_fragmented_zone_is_compacted_in_the_background(serve):
-    pool = serve("--pool", "144M", "--zones", "normal", "--set", "compaction_proactiveness=40")
+    pool = serve("--pool", "144M", "--zones", "normal", "--set", "compaction_proactiveness=0")
     guest = fragment(pool, 128)
+    # Only now: a pass that overtook the balloon would leave the rest, being under the threshold.
+    pool.monitor("set compaction_proactiveness 40")
     wait_for(lambda: huge_share_of_free(pool) >= 0.9, "it is compacted")
     assert pool.vmstat()["compact_daemon_wake"] >= 1
     guest.do("verify 0 128M 1")
+
+
+def test_freeing_frames_starts_compaction_unprompted(serve):
+    pool = serve("--pool", "144M", "--zones", "normal", "--set", "compaction_proactiveness=40")
+    fragment(pool, 128)
+    wait_for(lambda: pool.vmstat()["compact_daemon_wake"] and huge_share_of_free(pool) >= 0.3,
+             "its fragmentation is under the threshold of 70%")
 
 
 def test_a_huge_request_compacts_directly(serve):
