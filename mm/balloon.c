@@ -12,12 +12,10 @@
 #define STATS_WAIT_MS 1000
 #define WAIT_STEP_MS 100
 
-void balloon_retarget(struct guest *guest, uint64_t target)
+void balloon_move_target(struct guest *guest, uint64_t target)
 {
 	struct balloon *balloon = &guest->balloon;
 
-	balloon->progress_ms = now_ms();
-	balloon->progress_mark = guest->nr_ballooned;
 	if (balloon->target == target)
 		return;
 	balloon->target = target;
@@ -25,6 +23,13 @@ void balloon_retarget(struct guest *guest, uint64_t target)
 	doorbell_ring(balloon->doorbell);
 	pthread_cond_broadcast(&balloon->changed);
 	worker_schedule(&guest->pool->reclaim_worker, WAIT_STEP_MS);
+}
+
+void balloon_retarget(struct guest *guest, uint64_t target)
+{
+	guest->balloon.progress_ms = now_ms();
+	guest->balloon.progress_mark = guest->nr_ballooned;
+	balloon_move_target(guest, target);
 }
 
 uint64_t balloon_margin(const struct guest *guest)

@@ -87,6 +87,8 @@ uint64_t balloon_settle(struct guest *guest);
 void balloon_note_fault(struct guest *guest, struct block *block, unsigned i);
 
 /* With balloon.lock held: */
+void balloon_move_target(struct guest *guest, uint64_t target);
+/* The same, and the guest's time to make progress starts afresh. */
 void balloon_retarget(struct guest *guest, uint64_t target);
 void balloon_ask_stats(struct guest *guest);
 /* Gives a guest that runs short its margin back. */

@@ -169,17 +169,15 @@ static bool ask_guest(struct guest *guest, uint64_t nr_pages)
 	struct balloon *balloon = &guest->balloon;
 	uint64_t ballooned = guest->nr_ballooned, pending = excess(balloon->target, ballooned);
 	uint64_t limit = MIN(align_down(spare_pages(guest), MIN_STEP_PAGES), MAX_STEP_PAGES);
-	uint64_t progress_ms = balloon->progress_ms, progress_mark = balloon->progress_mark;
 	uint64_t step = MIN(nr_pages, excess(limit, pending));
 
 	if (!step)
 		return false;
-	balloon_retarget(guest, ballooned + pending + step);
 	/* Being asked for more buys it no time. */
-	if (pending) {
-		balloon->progress_ms = progress_ms;
-		balloon->progress_mark = progress_mark;
-	}
+	if (pending)
+		balloon_move_target(guest, balloon->target + step);
+	else
+		balloon_retarget(guest, ballooned + step);
 	return true;
 }
 
