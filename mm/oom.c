@@ -1,5 +1,6 @@
 #include "mm/oom.h"
 
+#include "mm/block.h"
 #include "mm/reclaim.h"
 #include "mm/steer.h"
 
@@ -29,7 +30,7 @@ static bool end_largest_guest(struct pool *pool, buddy_nodes_t nodes)
 		one_is_ending |= resident && guest->ending;
 		if (resident > largest && !guest->config.pin) {
 			largest = resident;
-			victim_owner = owner_make(HOLDER_GUEST + guest->id, 0);
+			victim_owner = guest_owner(guest, 0);
 		}
 	}
 

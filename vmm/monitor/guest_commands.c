@@ -187,6 +187,8 @@ static int run_policy(struct call *call)
 	return report_moved(call, ret, nr_moved);
 }
 
+#define BALLOON_PARAM "value", "SIZE|auto", PARAM_SIZE, .choices = "auto"
+
 const struct command guest_commands[] = {
 	{
 		.words = "info balloon",
@@ -210,8 +212,7 @@ const struct command guest_commands[] = {
 		.words = "balloon",
 		.qmp = "balloon-wait",
 		.help = "make a guest keep SIZE, and wait for it; auto leaves it to reclaim",
-		.params = { { GUEST_PARAM },
-			    { "value", "SIZE|auto", PARAM_SIZE, .choices = "auto" } },
+		.params = { { GUEST_PARAM }, { BALLOON_PARAM } },
 		.run = run_balloon,
 		.print = print_balloon,
 	},
@@ -267,8 +268,7 @@ const struct command guest_commands[] = {
 	},
 	{
 		.qmp = "balloon",
-		.params = { { GUEST_PARAM },
-			    { "value", "SIZE|auto", PARAM_SIZE, .choices = "auto" } },
+		.params = { { GUEST_PARAM }, { BALLOON_PARAM } },
 		.run = run_balloon_at_once,
 	},
 	{
