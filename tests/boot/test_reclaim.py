@@ -43,7 +43,7 @@ def test_shares_and_min_memory_decide_who_gives(serve):
     wait_for(lambda: all((state := pool.balloon(guest))["target"] == state["actual"]
                          for guest in (light, heavy, protected)), "the balloons are at rest")
     assert pool.info(light)["ballooned"] > 1.5 * pool.info(heavy)["ballooned"] > 0
-    assert pool.info(protected)["ballooned"] <= 16 * MIB
+    assert 0 < pool.info(protected)["ballooned"] <= 16 * MIB
 
 
 def test_a_squeezed_guest_grows_back_when_the_other_exits(serve):
