@@ -1,5 +1,5 @@
-"""Blocks that are backed before the guest touches them. A report would take them back, so the
-tests ask for one only at the end."""
+"""Blocks that are backed before the guest touches them. A report takes them back, so where a test
+asks for one matters."""
 
 import pytest
 
