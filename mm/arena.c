@@ -59,6 +59,7 @@ static void set_idle(struct arena *arena, struct arena_block *block, unsigned fi
 
 	mask_assign(&block->idle, first, count, idle);
 	arena->nr_idle += mask_count(&block->idle) - before;
+	block->has_table |= count < BLOCK_PAGES;
 }
 
 static unsigned frames_in_block(buddy_pfn_t pfn, buddy_pfn_t end)
@@ -214,8 +215,12 @@ static int prepare_huge(struct arena *arena, buddy_pfn_t pfn, const struct arena
 
 		if (!ret && was->host_node)
 			ret = bind_range(address, BLOCK_BYTES, was->host_node - 1);
-		if (ret)
+		if (ret) {
+			madvise(address, BLOCK_BYTES, MADV_DONTNEED);
 			return ret;
+		}
+		lock_block(arena, pfn)->has_table = false;
+		unlock_block(arena, pfn);
 	}
 	if (!present && !recycle_huge_page(arena, pfn, was->host_node))
 		return populate(address, BLOCK_BYTES);
@@ -254,7 +259,6 @@ int arena_prepare(struct arena *arena, buddy_pfn_t pfn, unsigned nr_frames,
 	struct arena_block was = *block;
 
 	set_idle(arena, block, pfn % BLOCK_PAGES, nr_frames, false);
-	block->has_table = nr_frames < BLOCK_PAGES;
 	unlock_block(arena, pfn);
 	if (nr_frames == BLOCK_PAGES)
 		return prepare_huge(arena, pfn, &was, contents);
@@ -400,4 +404,45 @@ bool arena_poison_intact(struct arena *arena, buddy_pfn_t pfn, uint64_t nr_frame
 		unlock_block(arena, pfn);
 	}
 	return intact;
+}
+
+/* With the block locked, so that no free frame of it can be prepared meanwhile. */
+static int check_block(struct arena *arena, struct buddy *buddy, buddy_pfn_t first,
+		       struct error *error)
+{
+	const struct arena_block *block = &arena->blocks[first / BLOCK_PAGES];
+	unsigned char present[BLOCK_PAGES];
+	struct buddy_frame_info info;
+
+	if (!block->has_table && mask_count(&block->idle) % BLOCK_PAGES)
+		return fail(error, EUCLEAN, "the block at frame %#lx is partly idle but not split",
+			    first);
+	if (mincore(arena_address(arena, first), BLOCK_BYTES, present) ||
+	    all_bytes_are(present, BLOCK_PAGES, 0))
+		return 0;
+	for (unsigned i = 0; i < BLOCK_PAGES; i++) {
+		if (!(present[i] & 1) || mask_test(&block->idle, i))
+			continue;
+		buddy_frame_info(buddy, first + i, &info);
+		/* Asked again, since its page may have been dropped just before it was freed. */
+		if (info.state != BUDDY_FRAME_ALLOCATED &&
+		    !mincore(arena_address(arena, first + i), PAGE_BYTES, &present[i]) &&
+		    (present[i] & 1))
+			return fail(error, EUCLEAN, "free frame %#lx has an uncleared host page",
+				    first + i);
+	}
+	return 0;
+}
+
+int arena_check(struct arena *arena, struct buddy *buddy, struct error *error)
+{
+	int ret = 0;
+
+	for (buddy_pfn_t pfn = 0; !ret && pfn < arena->nr_blocks * BLOCK_PAGES;
+	     pfn += BLOCK_PAGES) {
+		lock_block(arena, pfn);
+		ret = check_block(arena, buddy, pfn, error);
+		unlock_block(arena, pfn);
+	}
+	return ret;
 }

@@ -10,6 +10,9 @@
  * arena_scrub() returns idle pages to the host or, in a prefaulted arena, zeroes them.
  *
  * A run of frames never crosses a block. A run that is a whole block is one host huge page.
+ * Two rules keep one guest's bytes from another:
+ *   - a free frame has a host page only if it is idle, and then it is zeros unless marked dirty
+ *   - a block that was ever handled in parts has a page table, until it is mapped afresh
  * The arena's locks are innermost, and none is held while a page is being prepared.
  */
 #ifndef MM_ARENA_H
@@ -59,6 +62,9 @@ void arena_zero(struct arena *arena, buddy_pfn_t pfn, uint64_t nr_frames);
 void arena_release(struct arena *arena, buddy_pfn_t pfn, uint64_t nr_frames);
 void arena_poison(struct arena *arena, buddy_pfn_t pfn, uint64_t nr_frames);
 bool arena_poison_intact(struct arena *arena, buddy_pfn_t pfn, uint64_t nr_frames);
+
+/* Checks the two rules above against the host's page tables. */
+int arena_check(struct arena *arena, struct buddy *buddy, struct error *error);
 
 uint64_t arena_idle_frames(const struct arena *arena);
 uint64_t arena_unscrubbed_blocks(const struct arena *arena);

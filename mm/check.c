@@ -107,6 +107,8 @@ int check_pool(struct pool *pool, struct error *error)
 	int ret = buddy_check(pool->buddy, error->text, sizeof(error->text));
 	struct buddy_frame_info info;
 
+	if (!ret)
+		ret = arena_check(pool->arena, pool->buddy, error);
 	for_each_guest(guest, pool)
 		if (!ret)
 			ret = check_guest(guest, error);

@@ -47,8 +47,5 @@ command=("$here/${name}_fuzzer" -len_control=10 -timeout=60 -reload=0 -print_fun
 if setarch -R true 2>/dev/null; then
 	command=(setarch -R "${command[@]}")
 fi
-if ! grep -q '^userfaultfd *ok' <(./buddyvm doctor 2>&1); then
-	command=(tools/where ./buddyvm kvm --writable "$scratch" --writable "$findings" --
-		"${command[@]}")
-fi
-ASAN_OPTIONS=detect_leaks=1:handle_abort=1 UBSAN_OPTIONS=print_stacktrace=1 "${command[@]}"
+ASAN_OPTIONS=detect_leaks=1:handle_abort=1 UBSAN_OPTIONS=print_stacktrace=1 \
+	tools/where ./buddyvm userfaultfd --writable "$scratch" --writable "$findings" -- "${command[@]}"
