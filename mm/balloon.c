@@ -258,7 +258,10 @@ static void finish_block(struct guest *guest, struct block *block, bool inflated
 {
 	if (!block)
 		return;
-	if (inflated && mask_count(&block->ballooned) == BLOCK_PAGES)
+	/* A driver that does not tell first may write to a page at any time, unseen while it stays.
+	 */
+	if (inflated &&
+	    (mask_count(&block->ballooned) == BLOCK_PAGES || !guest->balloon.tells_first))
 		take_frames(guest, block, &block->ballooned);
 	else if (inflated && (block->nr_resident || block->nr_swapped))
 		guest->balloon.unsettled = true;

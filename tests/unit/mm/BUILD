@@ -21,5 +21,6 @@ cc_library(
 )
 
 [mm_test(name + "_test") for name in [
+    "balloon",
     "leak",
 ]]
