@@ -129,6 +129,7 @@ static void move_run_in(struct guest *guest, struct block *block, unsigned i, si
 	/* The host holds on to a page. Nobody can write to it here, so a copy is as good. */
 	block->has_table = true;
 	if (uffd_copy(guest->uffd, to + moved, from + moved, size - moved)) {
+		block->unmapped = true;
 		guest_lose(guest, "the host refused to map its memory");
 		uffd_wake(guest->uffd, to, size);
 	}

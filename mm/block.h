@@ -28,6 +28,7 @@ struct block {
 	struct page_mask ballooned;
 	uint16_t nr_resident, nr_swapped;
 	bool has_table;             /* the host may map it with small pages */
+	bool unmapped;              /* the host refused to map it, so a touch would wait */
 	bool spilled;               /* it got a frame away from home, for lack of room */
 	bool young;                 /* touched since the clock hand passed */
 	_Atomic uint64_t parked_ms; /* 0 unless parked */

@@ -66,7 +66,10 @@ static int read_page(struct guest *guest, const uint8_t *from, uint8_t *data, si
 
 	if (entry & ENTRY_FRAME) {
 		block_unpark(guest, block);
-		memcpy(data, from, size);
+		if (block->unmapped)
+			ret = -ENXIO;
+		else
+			memcpy(data, from, size);
 	} else if (entry & ENTRY_SWAP) {
 		ret = swap_read(guest->pool->swap, entry_number(entry), swapped, 1);
 		memcpy(data, swapped + (uintptr_t)from % PAGE_BYTES, size);
@@ -88,6 +91,11 @@ static int not_ram(const struct guest *guest, uint64_t address, size_t size, str
 		    guest->config.name, address, size, PAGES_TEXT(guest->config.nr_pages));
 }
 
+static int unmapped(const struct guest *guest, struct error *error)
+{
+	return fail(error, EIO, "the host refused to map the memory of %s", guest->config.name);
+}
+
 int guest_read(struct guest *guest, uint64_t address, void *data, size_t size, struct error *error)
 {
 	const uint8_t *from = guest_span(guest, address, size);
@@ -96,8 +104,12 @@ int guest_read(struct guest *guest, uint64_t address, void *data, size_t size, s
 		return not_ram(guest, address, size, error);
 	for (size_t done = 0, chunk; done < size; done += chunk) {
 		chunk = bytes_in_page(address + done, size - done);
-		if (read_page(guest, from + done, (uint8_t *)data + done, chunk))
-			return fail(error, EIO, "cannot read the swap file");
+
+		int ret = read_page(guest, from + done, (uint8_t *)data + done, chunk);
+
+		if (ret)
+			return ret == -ENXIO ? unmapped(guest, error)
+					     : fail(error, EIO, "cannot read the swap file");
 	}
 	return 0;
 }
@@ -111,21 +123,23 @@ void guest_touch(const uint8_t *span, size_t size)
 
 int guest_try_write(struct guest *guest, uint8_t *span, const uint8_t *data, size_t size)
 {
-	bool present = true;
+	int ret = 0;
 
-	for (size_t done = 0, chunk; present && done < size; done += chunk) {
+	for (size_t done = 0, chunk; !ret && done < size; done += chunk) {
 		uint64_t page = guest_page_of(guest, span + done);
 		struct block *block = block_lock(guest, page / BLOCK_PAGES);
 
 		chunk = bytes_in_page((uintptr_t)span + done, size - done);
-		present = block_entry(block, page % BLOCK_PAGES) & ENTRY_FRAME;
-		if (present) {
-			block_unpark(guest, block);
+		block_unpark(guest, block);
+		if (block->unmapped)
+			ret = -EIO;
+		else if (block_entry(block, page % BLOCK_PAGES) & ENTRY_FRAME)
 			memcpy(span + done, data + done, chunk);
-		}
+		else
+			ret = -EAGAIN;
 		block_unlock(block);
 	}
-	return present ? 0 : -EAGAIN;
+	return ret;
 }
 
 int guest_write(struct guest *guest, uint64_t address, const void *data, size_t size,
@@ -138,11 +152,12 @@ int guest_write(struct guest *guest, uint64_t address, const void *data, size_t 
 		return not_ram(guest, address, size, error);
 	for (size_t done = 0, chunk; !ret && done < size; done += chunk) {
 		chunk = bytes_in_page(address + done, size - done);
-		while (!ret &&
-		       guest_try_write(guest, to + done, (const uint8_t *)data + done, chunk))
-			ret = fault_back_page(guest, guest_page_of(guest, to + done), error);
+		while ((ret = guest_try_write(guest, to + done, (const uint8_t *)data + done,
+					      chunk)) == -EAGAIN)
+			if ((ret = fault_back_page(guest, guest_page_of(guest, to + done), error)))
+				return ret;
 	}
-	return ret;
+	return ret ? unmapped(guest, error) : 0;
 }
 
 static int map_memory(struct guest *guest, struct error *error)
@@ -286,7 +301,7 @@ static void wipe_block(struct guest *guest, struct block *block)
 
 	block_discard(guest, block, &dropped);
 	block_unpark(guest, block);
-	for (unsigned i = 0, count; i < BLOCK_PAGES; i += count) {
+	for (unsigned i = 0, count; !block->unmapped && i < BLOCK_PAGES; i += count) {
 		count = mask_run(&kept, i, BLOCK_PAGES);
 		if (mask_test(&kept, i))
 			memset(start + i * PAGE_BYTES, 0, count * PAGE_BYTES);
@@ -297,13 +312,18 @@ static void wipe_block(struct guest *guest, struct block *block)
 
 int guest_reset(struct guest *guest, struct error *error)
 {
+	bool intact = true;
+
 	fault_stop(guest);
 	for (uint64_t i = 0; i < guest->nr_blocks; i++) {
 		struct block *block = block_lock(guest, i);
 
 		wipe_block(guest, block);
+		intact &= !block->unmapped;
 		block_unlock(block);
 	}
+	if (!intact)
+		return unmapped(guest, error);
 	balloon_reset(guest);
 	guest->starved = false;
 	guest->ending = false;

@@ -21,6 +21,7 @@ cc_library(
 )
 
 [mm_test(name + "_test") for name in [
+    "access",
     "balloon",
     "leak",
 ]]
