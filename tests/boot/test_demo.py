@@ -3,6 +3,8 @@
 import re
 import subprocess
 
+import pytest
+
 
 def test_the_tour_runs_to_its_end(checkout, tmp):
     output = subprocess.check_output([checkout / "tools/demo"], cwd=tmp, stdin=subprocess.DEVNULL,
@@ -15,3 +17,14 @@ def test_the_tour_runs_to_its_end(checkout, tmp):
 def test_an_unknown_option_gets_the_usage(checkout):
     result = subprocess.run([checkout / "tools/demo", "--help"], capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (2, "usage: tools/demo [--shell]\n")
+
+
+@pytest.mark.parametrize("switch, place", [("", "here"), ("1", "nested")])
+def test_the_hosts_kvm_can_be_ignored(checkout, switch, place):
+    for name, text in (("doctor", "echo Linux guests ok"), ("tools/nested", "echo nested")):
+        (checkout / name).unlink(missing_ok=True)
+        (checkout / name).write_text(f"#!/bin/sh\n{text}\n")
+        (checkout / name).chmod(0o755)
+    assert subprocess.check_output(["tools/where", "./doctor", "linux", "--", "echo", "here"],
+                                   cwd=checkout, env={"BUDDYVM_NO_KVM": switch},
+                                   text=True) == f"{place}\n"

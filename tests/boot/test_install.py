@@ -129,7 +129,7 @@ def start_service(checkout, tmp):
     processes = []
 
     def command(key):
-        return service[key].replace("/run/", f"{tmp}/")
+        return service[key].replace("/run/buddyvm/", f"{tmp}/buddyvm/")
 
     def start(pool=default_pool):
         main = subprocess.Popen(shlex.split(command("ExecStart").replace("$POOL", pool)))
@@ -183,5 +183,6 @@ def test_what_the_maintainer_scripts_run(tmp, script, booted, failing, expected)
     steps = ["mount -n -t tmpfs none /run"]
     if booted:
         steps.append("mkdir -p /run/udev /run/systemd/system")
-    steps.append(f"PATH={tmp}/bin {tmp}/control/{script} 3>&1")
-    assert sh(f"unshare -rm sh -ec '{'; '.join(steps)}'").splitlines() == expected
+    # By relative paths, since the temporary directory may be under the /run that is now hidden.
+    steps.append(f"PATH=bin control/{script} 3>&1")
+    assert sh(f"unshare -rm sh -ec '{'; '.join(steps)}'", cwd=tmp).splitlines() == expected
