@@ -46,7 +46,7 @@ GUEST = Role("linux", "memhold",
              "virtio_mmio virtio_balloon virtio_blk virtio_net virtio_rng crc32c_generic ext4 "
              "pvpanic_mmio button evdev", FAST_BOOT)
 HOST = Role("nested", "relay",
-            "kvm_amd tun 9pnet_virtio 9p overlay virtio_blk crc32c_generic ext4",
+            "kvm_amd tun loop 9pnet_virtio 9p overlay virtio_blk crc32c_generic ext4",
             FAST_BOOT + " transparent_hugepage=madvise pci=noacpi init_on_alloc=0")
 
 KERNELS = {
