@@ -307,7 +307,7 @@ size_t buddy_zone_caches(struct buddy *buddy, unsigned node, enum buddy_zone kin
 int buddy_fragmentation_index(const struct buddy_zone_info *info, unsigned order);
 
 unsigned buddy_nr_nodes(const struct buddy *buddy);
-/* The node itself, then the others as it tries them. Returns their number. */
+/* The node itself, then the others that have memory, as it tries them. Returns their number. */
 unsigned buddy_fallback_order(const struct buddy *buddy, unsigned node,
 			      unsigned order[BUDDY_MAX_NODES]);
 /* The CMA area; start == end if there is none. */

@@ -117,7 +117,7 @@ struct node {
 	uint64_t full[MAX_ZONES / 64];        /* by position in the zonelist; atomic */
 	uint64_t fair_time;
 	unsigned nr_fallbacks;
-	uint8_t fallbacks[BUDDY_MAX_NODES]; /* every node, from this one on in the order tried */
+	uint8_t fallbacks[BUDDY_MAX_NODES]; /* itself, then the nodes with memory, as tried */
 	uint8_t distance[BUDDY_MAX_NODES];
 };
 
@@ -176,7 +176,8 @@ struct buddy {
 	struct extent *extents;
 	size_t nr_extents;
 	buddy_pfn_t cma_start, cma_end;
-	uint64_t *poisoned; /* a bit for each frame; atomic */
+	bool movable_is_highmem; /* the Movable zone was taken from HighMem */
+	uint64_t *poisoned;      /* a bit for each frame; atomic */
 	void *metadata;
 	size_t metadata_bytes;
 	struct buddy_ops ops;

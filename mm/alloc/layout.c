@@ -139,6 +139,7 @@ int buddy_layout_build(struct buddy *buddy, const struct buddy_ranges *ranges,
 	}
 	top = buddy->extents[buddy->nr_extents - 1].end;
 	buddy->end = round_up_to(top, BUDDY_MAX_ORDER);
+	buddy->movable_is_highmem = config->normal_end && top > config->normal_end;
 	return config->cma_frames ? place_cma(buddy, config->cma_frames) : 0;
 }
 

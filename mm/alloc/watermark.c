@@ -32,6 +32,12 @@ static uint32_t default_min_free_kbytes(const struct buddy *buddy)
 	return clamp(square_root(16 * kbytes), 128, 262144);
 }
 
+static bool is_highmem(const struct zone *zone)
+{
+	return zone->kind == BUDDY_ZONE_HIGHMEM ||
+	       (zone->kind == BUDDY_ZONE_MOVABLE && zone->buddy->movable_is_highmem);
+}
+
 static void set_marks(struct zone *zone, uint64_t lowmem_frames)
 {
 	const struct buddy *buddy = zone->buddy;
@@ -40,7 +46,7 @@ static void set_marks(struct zone *zone, uint64_t lowmem_frames)
 	uint64_t scaled = zone->managed * tunable(buddy, TUNABLE_SCALE_FACTOR) / FACTOR_UNIT;
 	uint64_t gap = max_u64(share / 4, scaled), min = share;
 
-	if (zone->kind == BUDDY_ZONE_HIGHMEM && zone->managed)
+	if (is_highmem(zone) && zone->managed)
 		min = clamp(zone->managed / 1024, 32, 128);
 	for (unsigned mark = BUDDY_MARK_MIN; mark <= BUDDY_MARK_HIGH; mark++)
 		publish(zone->marks[mark], min + mark * gap);
@@ -67,7 +73,7 @@ void buddy_watermarks_update(struct buddy *buddy)
 	if (!buddy->min_free_chosen)
 		publish(buddy->tunables[TUNABLE_MIN_FREE_KBYTES], default_min_free_kbytes(buddy));
 	for (unsigned i = 0; i < buddy->nr_zones; i++)
-		if (buddy->zones[i].kind != BUDDY_ZONE_HIGHMEM)
+		if (!is_highmem(&buddy->zones[i]))
 			lowmem_frames += buddy->zones[i].managed;
 	for (unsigned i = 0; i < buddy->nr_zones; i++) {
 		struct zone *zone = &buddy->zones[i];

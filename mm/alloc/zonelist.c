@@ -40,9 +40,10 @@ static unsigned best_candidate(const struct node *node, unsigned self, buddy_nod
  * load counts how often other nodes have put a node first among those at one distance. Ties go to
  * the least loaded, so that equal neighbours share the overflow.
  */
-static void order_fallbacks(struct node *node, unsigned self, buddy_nodes_t all, unsigned *load)
+static void order_fallbacks(struct node *node, unsigned self, buddy_nodes_t with_memory,
+			    unsigned *load)
 {
-	buddy_nodes_t candidates = all & ~node_bit(self);
+	buddy_nodes_t candidates = with_memory & ~node_bit(self);
 	unsigned previous = self;
 
 	node->fallbacks[node->nr_fallbacks++] = self;
@@ -81,13 +82,16 @@ static void list_zones(struct buddy *buddy, unsigned self)
 int buddy_zonelists_build(struct buddy *buddy, const struct buddy_config *config)
 {
 	unsigned load[BUDDY_MAX_NODES] = { 0 };
+	buddy_nodes_t with_memory = 0;
 
+	for (unsigned i = 0; i < buddy->nr_zones; i++)
+		with_memory |= node_bit(buddy->zones[i].node);
 	buddy->zonelists = calloc((size_t)buddy->nr_nodes * buddy->nr_zones, sizeof(void *));
 	if (!buddy->zonelists)
 		return -ENOMEM;
 	for (unsigned node = 0; node < buddy->nr_nodes; node++) {
 		set_distances(buddy, config, node);
-		order_fallbacks(&buddy->nodes[node], node, buddy->all_nodes, load);
+		order_fallbacks(&buddy->nodes[node], node, with_memory, load);
 		list_zones(buddy, node);
 	}
 	return 0;

@@ -127,13 +127,16 @@ TEST(distances_may_differ_by_direction)
 	fixture_finish(fixture);
 }
 
-TEST(a_node_without_memory_is_in_the_order_and_falls_back)
+TEST(a_node_without_memory_falls_back_and_is_in_no_other_order)
 {
-	struct fixture *fixture = FIXTURE(.memory = { { 0, 1024, 0 }, { 1024, 2048, 2 } });
+	struct fixture *fixture =
+		FIXTURE(.memory = { { 0, 1024, 0 }, { 1024, 2048, 2 }, { 2048, 3072, 3 } });
 
-	assert_fallbacks(fixture, 0, "012");
-	assert_fallbacks(fixture, 1, "120");
-	assert_int_equal(NODE_FOR(.node = 1), 2);
+	assert_fallbacks(fixture, 0, "023");
+	assert_fallbacks(fixture, 1, "1320");
+	assert_fallbacks(fixture, 2, "230");
+	assert_fallbacks(fixture, 3, "302");
+	assert_int_equal(NODE_FOR(.node = 1), 3);
 	assert_int_equal(
 		ALLOC(fixture, .node = 1, .flags = BUDDY_THISNODE | BUDDY_WAIT | BUDDY_NOFAIL),
 		FAILED);

@@ -63,6 +63,17 @@ TEST(protection_keeps_a_low_zone_for_those_who_need_it)
 	fixture_finish(fixture);
 }
 
+TEST(a_movable_zone_taken_from_highmem_counts_as_highmem)
+{
+	struct fixture *fixture =
+		FIXTURE(.memory = { { 0, 3 * 16384, 0 } }, .config.normal_end = 16384,
+			.config.movable_frames = 16384);
+
+	assert_int_equal(normal_info(fixture).min, 256);
+	assert_int_equal(zone_info(fixture, 0, BUDDY_ZONE_MOVABLE).min, 32);
+	fixture_finish(fixture);
+}
+
 TEST(marks_follow_the_tunables)
 {
 	struct fixture *fixture = plain_zone();
