@@ -1,5 +1,8 @@
 #include "mm/admit.h"
 
+#include "mm/arena.h"
+#include "mm/host_memory.h"
+
 static uint64_t guaranteed_pages(const struct guest_config *config)
 {
 	return config->pin ? config->nr_pages : config->min_pages;
@@ -95,6 +98,28 @@ static int check_guarantees(struct guest *newcomer, buddy_nodes_t nodes,
 		    PAGES_TEXT(available), LIST_TEXT(nodes));
 }
 
+/* A pool may be larger than the host allows, but what must be resident may not. */
+static int check_host(struct guest *newcomer, struct error *error)
+{
+	const struct guest_config *config = &newcomer->config;
+	struct pool *pool = newcomer->pool;
+	struct promises promised = promises_on(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE);
+	struct host_memory host = host_memory();
+	uint64_t needed = config->populate ? config->nr_pages : config->min_pages;
+	uint64_t room = excess(host.limit_bytes / PAGE_BYTES, promised.pages);
+	uint64_t free = excess(host.available_bytes / PAGE_BYTES + arena_idle_frames(pool->arena),
+			       promised.unbacked);
+	bool short_now = config->populate && free < room;
+
+	room = excess(short_now ? free : room, PROCESS_OVERHEAD_BYTES / PAGE_BYTES);
+	if (pool->config.prefault || needed <= room)
+		return 0;
+	return fail(error, ENOMEM,
+		    "%s needs %s guaranteed (%s) but %s has only %s left; ask for less",
+		    config->name, PAGES_TEXT(needed), guarantee_option(config),
+		    short_now ? host.available_in.text : host.limited_by.text, PAGES_TEXT(room));
+}
+
 int admit_guest(struct guest *guest, struct error *error)
 {
 	const struct guest_config *config = &guest->config;
@@ -109,5 +134,5 @@ int admit_guest(struct guest *guest, struct error *error)
 	if (!ret)
 		ret = check_guarantees(guest, pool_all_nodes(guest->pool), BUDDY_ZONE_MOVABLE,
 				       error);
-	return ret;
+	return ret ? ret : check_host(guest, error);
 }

@@ -5,7 +5,7 @@
 #include "mm/arena.h"
 #include "mm/compact.h"
 #include "mm/guest.h"
-#include "mm/host.h"
+#include "mm/host_memory.h"
 #include "mm/oom.h"
 #include "mm/reclaim.h"
 #include "mm/swap_file.h"
@@ -131,14 +131,29 @@ static void survey_nodes(struct pool *pool)
 	}
 }
 
+static int check_host_memory(struct pool *pool, struct error *error)
+{
+	uint64_t size_bytes = pool_managed(pool, pool->online, BUDDY_ZONE_MOVABLE) * PAGE_BYTES;
+	struct host_memory host = host_memory();
+
+	if (pool->config.prefault && size_bytes + PROCESS_OVERHEAD_BYTES > host.available_bytes)
+		return fail(error, ENOMEM,
+			    "--prefault needs %s but %s has %s available; make the pool smaller",
+			    SIZE_TEXT(size_bytes), host.available_in.text,
+			    SIZE_TEXT(host.available_bytes));
+	if (size_bytes + PROCESS_OVERHEAD_BYTES > host.limit_bytes)
+		pool_log(pool,
+			 "warning: the pool has %s but %s has only %s, so busy guests can get the "
+			 "process killed; make the pool smaller",
+			 SIZE_TEXT(size_bytes), host.limited_by.text, SIZE_TEXT(host.limit_bytes));
+	return 0;
+}
+
 static int create_arena(struct pool *pool, struct error *error)
 {
 	const struct pool_config *config = &pool->config;
-	int ret = 0;
+	int ret = check_host_memory(pool, error);
 
-	if (config->prefault)
-		ret = host_check_memory(pool_managed(pool, pool->online, BUDDY_ZONE_MOVABLE),
-					error);
 	if (!ret)
 		ret = arena_create(pool->end_pfn, config->prefault, &pool->arena, error);
 	for (unsigned i = 0; !ret && i < config->nr_memory; i++) {
@@ -171,6 +186,12 @@ int pool_create(const struct pool_config *config, struct pool **created, struct 
 	}
 	if (!ret && config->swap_path)
 		ret = swap_create(config->swap_path, config->swap_bytes, &pool->swap, error);
+	if (pool->swap && swap_is_in_memory(pool->swap))
+		pool_log(
+			pool,
+			"warning: the swap file %s is on tmpfs or ramfs, so swapping frees none of "
+			"the host's memory; put it on a disk",
+			config->swap_path);
 	if (!ret)
 		ret = worker_start(&pool->reclaim_worker, "reclaim", reclaim_run, pool, error);
 	if (!ret)

@@ -1,9 +1,11 @@
 #include "mm/swap_file.h"
 
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <stdatomic.h>
 #include <sys/file.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include "mm/base/file.h"
@@ -96,6 +98,14 @@ void swap_destroy(struct swap *swap)
 	free(swap->path);
 	free(swap->used);
 	free(swap);
+}
+
+bool swap_is_in_memory(const struct swap *swap)
+{
+	struct statfs status;
+
+	return !fstatfs(swap->fd, &status) &&
+	       (status.f_type == TMPFS_MAGIC || status.f_type == RAMFS_MAGIC);
 }
 
 static bool is_used(const struct swap *swap, uint64_t slot)

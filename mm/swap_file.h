@@ -13,6 +13,7 @@ struct swap;
 
 int swap_create(const char *path, uint64_t size_bytes, struct swap **created, struct error *error);
 void swap_destroy(struct swap *swap);
+bool swap_is_in_memory(const struct swap *swap);
 
 /*
  * data is page-aligned, and has no page of zeros. Stores up to nr_pages in adjacent slots; returns

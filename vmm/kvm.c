@@ -101,6 +101,18 @@ void kvm_close(struct kvm *kvm)
 	*kvm = (struct kvm){ .fd = -1 };
 }
 
+int kvm_create_vm(const struct kvm *kvm, int *vm_fd, struct error *error)
+{
+	do
+		*vm_fd = ioctl(kvm->fd, KVM_CREATE_VM, 0);
+	while (*vm_fd < 0 && errno == EINTR);
+	if (*vm_fd < 0)
+		return fail_errno(error, "KVM cannot create a virtual machine%s",
+				  errno == EBUSY ? " (stop other hypervisors, such as VirtualBox)"
+						 : "");
+	return 0;
+}
+
 int kvm_check_runs_linux(struct error *error)
 {
 	unsigned eax, ebx, ecx, edx;

@@ -20,6 +20,7 @@ struct kvm {
 int kvm_open(struct kvm *kvm, struct error *error);
 int kvm_check_runs_linux(struct error *error);
 void kvm_close(struct kvm *kvm);
+int kvm_create_vm(const struct kvm *kvm, int *vm_fd, struct error *error);
 
 /* Each vCPU is a package of its own, so that any of them can be on any NUMA node. */
 int kvm_set_cpuid(const struct kvm *kvm, int vcpu_fd, unsigned cpu);

@@ -43,16 +43,12 @@ static int create_kvm_machine(struct machine *machine, struct error *error)
 {
 	/* KVM's interrupt controllers include a PIC, which the guest is not told about: mask it. */
 	struct kvm_irqchip pic = { .chip_id = KVM_IRQCHIP_PIC_MASTER, .chip.pic.imr = 0xff };
+	int ret = kvm_create_vm(machine->kvm, &machine->fd, error);
 
-	do
-		machine->fd = ioctl(machine->kvm->fd, KVM_CREATE_VM, 0);
-	while (machine->fd < 0 && errno == EINTR);
-	if (machine->fd < 0 || ioctl(machine->fd, KVM_SET_TSS_ADDR, TSS_ADDRESS))
-		return fail_errno(error,
-				  "KVM cannot create a virtual machine (try 'buddyvm doctor')");
-
-	int ret = add_memory(machine, error);
-
+	if (!ret && ioctl(machine->fd, KVM_SET_TSS_ADDR, TSS_ADDRESS))
+		ret = fail_errno(error, "KVM_SET_TSS_ADDR");
+	if (!ret)
+		ret = add_memory(machine, error);
 	if (!ret && (ioctl(machine->fd, KVM_CREATE_IRQCHIP, 0) ||
 		     ioctl(machine->fd, KVM_SET_IRQCHIP, &pic)))
 		ret = fail_errno(error, "KVM cannot create the interrupt controllers");

@@ -60,6 +60,7 @@ struct machine {
 	pthread_cond_t state_changed;
 	_Atomic enum run_state state;
 	unsigned nr_parked;
+	int trial_errno; /* of the first KVM_RUN; 0 until it has returned */
 };
 
 /* Loads the guest and leaves it paused. */

@@ -126,10 +126,40 @@ static bool wait_while_paused(struct vcpu *vcpu)
 	return running;
 }
 
+/*
+ * KVM starts a task of its own in a machine's first KVM_RUN. If it cannot, it answers EAGAIN, as it
+ * also does for a vCPU that has only woken up. So the first call runs no guest code, and is judged.
+ */
+static void run_trial(struct vcpu *vcpu)
+{
+	struct machine *machine = vcpu->machine;
+
+	pthread_mutex_lock(&machine->state_lock);
+	vcpu->run->immediate_exit = 1;
+	machine->trial_errno = ioctl(vcpu->fd, KVM_RUN, 0) ? errno : EINTR;
+	pthread_cond_broadcast(&machine->state_changed);
+	pthread_mutex_unlock(&machine->state_lock);
+}
+
+static int judge_trial(struct machine *machine, struct error *error)
+{
+	pthread_mutex_lock(&machine->state_lock);
+	while (!machine->trial_errno)
+		pthread_cond_wait(&machine->state_changed, &machine->state_lock);
+	pthread_mutex_unlock(&machine->state_lock);
+	if (machine->trial_errno == EINTR)
+		return 0;
+	return fail(error, machine->trial_errno, "KVM cannot start the guest: %s",
+		    machine->trial_errno == EAGAIN ? TASK_LIMIT_TEXT
+						   : strerrordesc_np(machine->trial_errno));
+}
+
 static void vcpu_main(void *argument)
 {
 	struct vcpu *vcpu = argument;
 
+	if (!vcpu->index)
+		run_trial(vcpu);
 	while (wait_while_paused(vcpu)) {
 		if (!ioctl(vcpu->fd, KVM_RUN, 0))
 			handle_exit(vcpu);
@@ -168,7 +198,9 @@ int vcpu_create(struct machine *machine, struct error *error)
 	set_firmware_msrs(vcpu->fd);
 	sigaction(VCPU_KICK_SIGNAL, &action, NULL);
 	snprintf(name, sizeof(name), "vcpu%u", vcpu->index);
-	return thread_start(&vcpu->thread, THREAD_VCPU, name, vcpu_main, vcpu, error);
+	int ret = thread_start(&vcpu->thread, THREAD_VCPU, name, vcpu_main, vcpu, error);
+
+	return ret || vcpu->index ? ret : judge_trial(machine, error);
 }
 
 void vcpu_destroy(struct vcpu *vcpu)

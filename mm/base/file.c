@@ -1,6 +1,7 @@
 #include "mm/base/file.h"
 
 #include <fcntl.h>
+#include <limits.h>
 #include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -53,6 +54,24 @@ bool file_is_same(const char *path, const char *other)
 
 	return path && other && !stat(path, &a) && !stat(other, &b) && a.st_dev == b.st_dev &&
 	       a.st_ino == b.st_ino;
+}
+
+bool file_read_line(const char *path, const char *prefix, char *value, size_t size)
+{
+	FILE *file = fopen(path, "re");
+	char line[PATH_MAX];
+	bool found = false;
+
+	if (!file)
+		return false;
+	while (!found && fgets(line, sizeof(line), file))
+		found = !strncmp(line, prefix, strlen(prefix));
+	fclose(file);
+	if (found) {
+		line[strcspn(line, "\n")] = '\0';
+		snprintf(value, size, "%s", line + strlen(prefix));
+	}
+	return found;
 }
 
 int read_at(int fd, void *data, size_t size, uint64_t offset)

@@ -16,6 +16,8 @@ int file_open(struct file *file, const char *path, int flags, struct error *erro
 int file_create(const char *path, int *created, struct error *error);
 /* False if either is NULL or missing. */
 bool file_is_same(const char *path, const char *other);
+/* Reads what follows prefix on the first line that starts with it, as in the files of /proc. */
+bool file_read_line(const char *path, const char *prefix, char *value, size_t size);
 /* All or nothing. Reading past the end is -ENODATA. */
 int read_at(int fd, void *data, size_t size, uint64_t offset);
 int write_at(int fd, const void *data, size_t size, uint64_t offset);

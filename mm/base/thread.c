@@ -44,8 +44,8 @@ int thread_start(struct thread *thread, enum thread_role role, const char *name,
 	pthread_attr_destroy(&attributes);
 	if (code) {
 		free(start);
-		errno = code;
-		return fail_errno(error, "cannot start the %s thread", name);
+		return fail(error, code, "cannot start the %s thread: %s", name,
+			    code == EAGAIN ? TASK_LIMIT_TEXT : strerrordesc_np(code));
 	}
 	thread->started = true;
 	return 0;

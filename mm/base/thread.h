@@ -8,6 +8,9 @@
 #include "mm/base/util.h"
 
 #define NEVER UINT64_MAX
+#define TASK_LIMIT_TEXT                                                                            \
+	"a limit on tasks is reached; raise 'ulimit -u', or pids.max of the control group "        \
+	"(TasksMax)"
 
 enum thread_role {
 	THREAD_CONTROL, /* launches guests, serves the monitor, manages memory */

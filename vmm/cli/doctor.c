@@ -4,24 +4,48 @@
 
 #include "mm/base/sandbox.h"
 #include "mm/host.h"
+#include "mm/host_memory.h"
 #include "vmm/cli/cli.h"
 #include "vmm/kvm.h"
 
 static int check_kvm(struct error *error)
 {
 	struct kvm kvm;
-	int ret = kvm_open(&kvm, error);
+	int vm_fd = -1, ret = kvm_open(&kvm, error);
 
+	if (!ret)
+		ret = kvm_create_vm(&kvm, &vm_fd, error);
+	close_fd(vm_fd);
 	kvm_close(&kvm);
 	return ret;
 }
 
+static int check_linux(struct error *error)
+{
+	return check_kvm(error) ? fail(error, ENOTSUP, "they need KVM")
+				: kvm_check_runs_linux(error);
+}
+
+static int check_memory(struct error *error)
+{
+	struct host_memory host = host_memory();
+
+	if (host.limit_bytes < host.total_bytes)
+		return fail(error, ENOMEM, "%s allows %s of the host's %s; keep pools below that",
+			    host.limited_by.text, SIZE_TEXT(host.limit_bytes),
+			    SIZE_TEXT(host.total_bytes));
+	return 0;
+}
+
 static int check_tap(struct error *error)
 {
-	if (access("/dev/net/tun", R_OK | W_OK))
+	int fd = open("/dev/net/tun", O_RDWR | O_CLOEXEC);
+
+	if (fd < 0)
 		return fail_errno(
 			error,
 			"--net cannot work (as root, 'modprobe tun; chmod 666 /dev/net/tun')");
+	close(fd);
 	return 0;
 }
 
@@ -32,10 +56,10 @@ enum status cli_doctor(int argc, const char *const *argv, struct error *error)
 		int (*run)(struct error *error);
 		bool essential;
 	} checks[] = {
-		{ "KVM", "/dev/kvm is usable", check_kvm, true },
+		{ "KVM", "/dev/kvm creates virtual machines", check_kvm, true },
 		{ "userfaultfd", "permitted, and has UFFDIO_MOVE", host_check_userfaultfd, true },
-		{ "Linux guests", "the CPU has hardware virtualisation", kvm_check_runs_linux,
-		  false },
+		{ "Linux guests", "the CPU has hardware virtualisation", check_linux, false },
+		{ "memory", "no control group limits it", check_memory, false },
 		{ "huge pages", "transparent huge pages are available", host_check_huge_pages,
 		  false },
 		{ "network", "/dev/net/tun is usable", check_tap, false },

@@ -1,6 +1,6 @@
 /* The pool in the layouts of Linux's files. */
 #include "mm/arena.h"
-#include "mm/host.h"
+#include "mm/host_memory.h"
 #include "mm/report.h"
 #include "mm/swap_file.h"
 #include "vmm/monitor/command.h"

@@ -18,6 +18,7 @@ struct options {
 	struct pool_config pool;
 	uint64_t pool_bytes, node_bytes[BUDDY_MAX_NODES];
 	unsigned nr_equal_nodes, nr_listed_nodes;
+	bool mirror_host;
 	uint8_t distances[BUDDY_MAX_NODES][BUDDY_MAX_NODES]; /* as given; 0 where not */
 	char *topology, *swap_path;
 	const char *settings[MAX_SETTINGS]; /* NAME=VALUE */

@@ -2,6 +2,7 @@
 #include <strings.h>
 
 #include "mm/tunables.h"
+#include "vmm/options/host_nodes.h"
 #include "vmm/options/options.h"
 #include "vmm/options/topology.h"
 
@@ -27,8 +28,10 @@ static int set_pool(struct options *options, const char *value, struct error *er
 
 static int set_nodes(struct options *options, const char *value, struct error *error)
 {
-	uint64_t count;
-	int ret = parse_number(value, 1, BUDDY_MAX_NODES, &count, error);
+	uint64_t count = 1;
+
+	options->mirror_host = !strcasecmp(value, "host");
+	int ret = options->mirror_host ? 0 : parse_number(value, 1, BUDDY_MAX_NODES, &count, error);
 
 	options->nr_equal_nodes = count;
 	return ret;
@@ -168,7 +171,8 @@ static int add_setting(struct options *options, const char *value, struct error 
 const struct option_spec pool_options[] = {
 	{ "pool", "SIZE", "the budget (serve: 1G; run: each node holds the whole guest)",
 	  set_pool },
-	{ "nodes", "N", "N equal nodes", set_nodes },
+	{ "nodes", "N|host", "N equal nodes, or one for each node of the host and bound to it",
+	  set_nodes },
 	{ "node", "SIZE[,host=H]", "repeated, instead of the two above; H binds it to a host node",
 	  add_node },
 	{ "distance", "A-B=D", "repeated; both ways unless B-A is given too (10 local, 20 remote)",
@@ -221,7 +225,9 @@ int pool_options_check(struct options *options, struct error *error)
 	if (options->pool_bytes && options->pool_bytes / PAGE_BYTES < options->nr_equal_nodes)
 		return fail(error, EINVAL, "--pool: too small for %u nodes",
 			    options->nr_equal_nodes);
-	return options->topology ? 0 : check_distances(options, count_nodes(options), error);
+	if (options->topology || options->mirror_host)
+		return 0;
+	return check_distances(options, count_nodes(options), error);
 }
 
 /* The guest, and a margin that covers a node's watermarks and the protection of its low zones. */
@@ -235,15 +241,20 @@ static uint64_t node_bytes_for_guest(const struct options *options)
 	return align_up(bytes + bytes / 32 + 32 * MIB, 2 * BLOCK_BYTES);
 }
 
+/* 0 if each node is to hold the whole guest. */
+static uint64_t total_bytes(const struct options *options)
+{
+	return options->pool_bytes || options->vm.kernel ? options->pool_bytes : DEFAULT_POOL_BYTES;
+}
+
 static void lay_out_nodes(struct options *options)
 {
 	struct pool_config *pool = &options->pool;
-	uint64_t start = 0, total = options->pool_bytes;
+	uint64_t start = 0, total = total_bytes(options);
 	unsigned nr_nodes = count_nodes(options);
 
 	if (!total)
-		total = options->vm.kernel ? nr_nodes * node_bytes_for_guest(options)
-					   : DEFAULT_POOL_BYTES;
+		total = nr_nodes * node_bytes_for_guest(options);
 	pool->zones.nr_nodes = nr_nodes;
 	for (unsigned node = 0; node < nr_nodes; node++) {
 		/* Frames that do not divide evenly go to the last node. */
@@ -265,6 +276,9 @@ int options_lay_out_pool(struct options *options, struct error *error)
 
 	if (options->topology)
 		ret = topology_load(options->topology, &options->pool, error);
+	else if (options->mirror_host)
+		ret = host_nodes_mirror(&options->pool, total_bytes(options),
+					node_bytes_for_guest(options), error);
 	else
 		lay_out_nodes(options);
 	for (unsigned a = 0; a < zones->nr_nodes; a++) {
