@@ -63,17 +63,6 @@ TEST(protection_keeps_a_low_zone_for_those_who_need_it)
 	fixture_finish(fixture);
 }
 
-TEST(a_movable_zone_taken_from_highmem_counts_as_highmem)
-{
-	struct fixture *fixture =
-		FIXTURE(.memory = { { 0, 3 * 16384, 0 } }, .config.normal_end = 16384,
-			.config.movable_frames = 16384);
-
-	assert_int_equal(normal_info(fixture).min, 256);
-	assert_int_equal(zone_info(fixture, 0, BUDDY_ZONE_MOVABLE).min, 32);
-	fixture_finish(fixture);
-}
-
 TEST(marks_follow_the_tunables)
 {
 	struct fixture *fixture = plain_zone();
@@ -98,17 +87,17 @@ TEST(the_default_minimum_is_kept_within_bounds)
 	fixture_finish(huge);
 }
 
-TEST(movable_takes_a_share_of_min_even_above_highmem)
+TEST(a_movable_zone_taken_from_highmem_counts_as_highmem)
 {
 	struct fixture *fixture =
 		FIXTURE(.memory = { { 0, 16384 + 8192 + 49152, 0 } },
 			.config = { .normal_end = 16384, .movable_frames = 49152 });
 
-	assert_int_equal(normal_info(fixture).min, 64);
+	assert_int_equal(normal_info(fixture).min, 256);
 	assert_int_equal(normal_info(fixture).protection[BUDDY_ZONE_HIGHMEM], 256);
 	assert_int_equal(normal_info(fixture).protection[BUDDY_ZONE_MOVABLE], 256 + 1536);
 	assert_int_equal(zone_info(fixture, 0, BUDDY_ZONE_HIGHMEM).min, 32);
-	assert_int_equal(zone_info(fixture, 0, BUDDY_ZONE_MOVABLE).min, 192);
+	assert_int_equal(zone_info(fixture, 0, BUDDY_ZONE_MOVABLE).min, 48);
 	fixture_finish(fixture);
 }
 
