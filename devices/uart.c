@@ -12,6 +12,7 @@
  * driver enables its interrupt, or has asked for the line status often enough to be polling.
  */
 #define POLLS_AFTER_RESET 64
+#define MAX_REST_MS 500
 
 static bool loopback(const struct uart *uart)
 {
@@ -63,18 +64,30 @@ static void update_irq(struct uart *uart)
 	uart->r.irq_raised = raised;
 }
 
+static uint8_t take_input(struct uart_queue *input)
+{
+	uint8_t byte = input->bytes[input->first];
+
+	if (input->count == input->burst_bytes)
+		input->first_read_ms = now_ms();
+	input->first = (input->first + 1) % UART_QUEUE_BYTES;
+	if (--input->count)
+		return byte;
+	if (input->burst_bytes == UART_QUEUE_BYTES)
+		input->rest_until_ms = now_ms() + MIN(now_ms() - input->first_read_ms, MAX_REST_MS);
+	input->burst_bytes = 0;
+	return byte;
+}
+
 static uint8_t read_receiver(struct uart *uart)
 {
-	struct uart_queue *input = &uart->input;
 	uint8_t byte = 0;
 
 	if (uart->r.nr_looped) {
 		byte = uart->r.looped[0];
 		memmove(uart->r.looped, uart->r.looped + 1, --uart->r.nr_looped);
 	} else if (bytes_ready(uart)) {
-		byte = input->bytes[input->first];
-		input->first = (input->first + 1) % UART_QUEUE_BYTES;
-		input->count--;
+		byte = take_input(&uart->input);
 	}
 	return byte;
 }
@@ -215,8 +228,11 @@ size_t uart_receive(struct uart *uart, const uint8_t *bytes, size_t size)
 	size_t taken = 0;
 
 	pthread_mutex_lock(&uart->lock);
-	while (taken < size && input->count < UART_QUEUE_BYTES)
-		input->bytes[(input->first + input->count++) % UART_QUEUE_BYTES] = bytes[taken++];
+	if (now_ms() >= input->rest_until_ms)
+		taken = MIN(size, UART_QUEUE_BYTES - input->burst_bytes);
+	for (size_t i = 0; i < taken; i++)
+		input->bytes[(input->first + input->count++) % UART_QUEUE_BYTES] = bytes[i];
+	input->burst_bytes += taken;
 	update_irq(uart);
 	pthread_mutex_unlock(&uart->lock);
 	return taken;

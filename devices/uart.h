@@ -1,6 +1,9 @@
 /*
  * A 16550A. It transmits at once. Input waits in a queue on the host's side of the line until the
  * guest reads it, so the receiver never overruns, and resetting its FIFO loses nothing.
+ *
+ * Input comes in bursts of at most one queue. After a full one the line rests for as long as the
+ * guest took to read it. So the interrupt falls, and the guest has time to pass the bytes on.
  */
 #ifndef DEVICES_UART_H
 #define DEVICES_UART_H
@@ -18,6 +21,8 @@
 struct uart_queue {
 	uint8_t bytes[UART_QUEUE_BYTES];
 	unsigned first, count;
+	unsigned burst_bytes; /* received since the line last rested */
+	uint64_t first_read_ms, rest_until_ms;
 };
 
 struct uart_registers {
