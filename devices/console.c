@@ -9,6 +9,8 @@
 #define BATCH_MS 2
 #define INPUT_RETRY_MS 5
 #define CHUNK_BYTES 4096
+/* Room for the stack trace that follows a panic's first line. */
+#define PANIC_BYTES (16 * KIB)
 
 struct console_reader {
 	struct console_reader *next;
@@ -97,6 +99,28 @@ void console_end(struct console *console, enum console_direction direction)
 	console->ended[direction] = true;
 	wake_readers(console);
 	pthread_mutex_unlock(&console->lock);
+}
+
+bool console_shows_panic(struct console *console)
+{
+	char tail[PANIC_BYTES + 1];
+	const char *panic = NULL;
+	size_t size = 0;
+
+	pthread_mutex_lock(&console->lock);
+	for (uint64_t i = MAX(console->judged, excess(console->written, PANIC_BYTES));
+	     i < console->written; i++) {
+		tail[size] = (char)console->history[i % CONSOLE_HISTORY_BYTES];
+		size += !!tail[size];
+	}
+	console->judged = console->written;
+	pthread_mutex_unlock(&console->lock);
+	tail[size] = '\0';
+	for (const char *next = tail; (next = strstr(next, "Kernel panic - not syncing")); next++)
+		panic = next;
+	/* An orderly restart announces itself, so the line was only part of some program's output.
+	 */
+	return panic && !strstr(panic, "reboot: Restarting system");
 }
 
 /* Refills an empty chunk. Returns whether the guest has ended. */

@@ -30,6 +30,7 @@ struct console {
 	pthread_cond_t consumed;
 	uint8_t *history; /* a ring */
 	uint64_t written; /* bytes, since the console was created */
+	uint64_t judged;  /* as written, when console_shows_panic() last looked */
 	struct console_reader *readers;
 	bool ended[CONSOLE_BOTH_WAYS + 1]; /* for the readers of each direction */
 };
@@ -39,6 +40,9 @@ struct console *console_get(struct console *console);
 void console_put(struct console *console);
 /* There will be no more output: the readers of this direction finish. */
 void console_end(struct console *console, enum console_direction direction);
+
+/* Whether the output ends with a panic of Linux's. Each byte is judged only once. */
+bool console_shows_panic(struct console *console);
 
 /*
  * Copies between the port and a non-blocking descriptor, history first, until either ends. It fails

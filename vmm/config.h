@@ -34,7 +34,7 @@ struct vm_config {
 	struct net_config nets[VM_MAX_NETS];
 	unsigned nr_disks, nr_nets;
 	enum serial_mode serial;
-	bool restart_on_reset;
+	bool restart_on_reset, continue_on_panic;
 };
 
 static inline unsigned vm_nr_devices(const struct vm_config *config)

@@ -1,4 +1,4 @@
-/* The host's KVM, and the CPU that it lets us show to guests. */
+/* The host's KVM. */
 #ifndef VMM_KVM_H
 #define VMM_KVM_H
 
@@ -7,12 +7,10 @@
 #include "mm/base/error.h"
 #include "mm/base/util.h"
 
-#define KVM_MAX_CPUID_LEAVES 256
-
 struct kvm {
 	int fd;
 	size_t run_bytes;
-	struct kvm_cpuid2 *cpuid;
+	struct kvm_cpuid2 *cpuid; /* what it supports */
 	unsigned address_bits;
 };
 
@@ -21,8 +19,5 @@ int kvm_open(struct kvm *kvm, struct error *error);
 int kvm_check_runs_linux(struct error *error);
 void kvm_close(struct kvm *kvm);
 int kvm_create_vm(const struct kvm *kvm, int *vm_fd, struct error *error);
-
-/* Each vCPU is a package of its own, so that any of them can be on any NUMA node. */
-int kvm_set_cpuid(const struct kvm *kvm, int vcpu_fd, unsigned cpu);
 
 #endif

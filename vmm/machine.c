@@ -1,5 +1,6 @@
 #include "vmm/machine.h"
 
+#include <linux/virtio_ids.h>
 #include <linux/virtio_mmio.h>
 #include <sys/ioctl.h>
 
@@ -9,8 +10,18 @@
 static void power_happened(struct power *power, enum power_event event)
 {
 	struct machine *machine = container_of(power, struct machine, power);
+	const struct vm_config *config = machine->config;
+	/* Until Linux has loaded its pvpanic driver, only the console tells of a panic. */
+	bool panic = event == POWER_PANIC ||
+		     (event == POWER_RESET && console_shows_panic(machine->console));
 
-	if (event == POWER_PANIC)
+	if (panic && !atomic_exchange(&machine->panicked, true) && config->continue_on_panic)
+		machine->ops->panicked(machine->context);
+	if (config->continue_on_panic && event == POWER_PANIC)
+		return;
+	if (config->continue_on_panic && event == POWER_RESET && config->restart_on_reset)
+		vcpus_end(machine, END_RESET, NULL);
+	else if (machine->panicked)
 		vcpus_end(machine, END_PANIC, "its kernel panicked");
 	else
 		vcpus_end(machine, event == POWER_OFF ? END_POWER_OFF : END_RESET, NULL);
@@ -66,6 +77,9 @@ static int wire_irq(struct machine *machine, int doorbell, unsigned irq, struct 
 static int add_virtio(struct machine *machine, struct virtio_device *device, struct error *error)
 {
 	unsigned index = machine->nr_devices++;
+
+	device->on_host_error = machine->ops->host_error;
+	device->context = machine->context;
 	int ret = virtio_start(device, error);
 	struct kvm_ioeventfd kick = { .addr = VM_DEVICE_ADDRESS(index) + VIRTIO_MMIO_QUEUE_NOTIFY,
 				      .len = sizeof(uint32_t),
@@ -125,15 +139,18 @@ static int add_platform_devices(struct machine *machine, struct console *console
 }
 
 int machine_create(const struct kvm *kvm, const struct vm_config *config, struct guest *guest,
-		   struct console *console, machine_end_fn *ended, void *context,
+		   struct console *console, const struct machine_ops *ops, void *context,
 		   struct machine **created, struct error *error)
 {
 	struct machine *machine = zalloc(sizeof(*machine));
 
 	machine->kvm = kvm;
+	machine->config = config;
 	machine->guest = guest;
+	machine->console = console;
+	machine->topology = cpu_topology(config);
 	machine->fd = machine->button_doorbell = -1;
-	machine->ended = ended;
+	machine->ops = ops;
 	machine->context = context;
 	int ret = boot_load(guest, config, &machine->entry, error);
 
@@ -173,4 +190,14 @@ void machine_destroy(struct machine *machine)
 void machine_press_power_button(struct machine *machine)
 {
 	doorbell_ring(machine->button_doorbell);
+}
+
+const char *machine_find_undriven(const struct machine *machine)
+{
+	/* From the last, since a missing disk matters more than a missing balloon. */
+	for (unsigned i = machine->nr_devices; machine->entry.is_linux && i--;)
+		if (!machine->devices[i]->had_driver &&
+		    machine->devices[i]->type->id != VIRTIO_ID_RNG)
+			return machine->devices[i]->type->name;
+	return NULL;
 }

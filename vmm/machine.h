@@ -8,6 +8,7 @@
 #include "devices/console.h"
 #include "devices/power.h"
 #include "vmm/boot/boot.h"
+#include "vmm/cpuid.h"
 #include "vmm/kvm.h"
 
 #define VCPU_KICK_SIGNAL SIGUSR1
@@ -24,8 +25,14 @@ enum end_reason {
 	END_SIGNAL,
 };
 
-/* Called on a vCPU thread, after which the vCPUs stop. message may be NULL. */
-typedef void machine_end_fn(void *context, enum end_reason reason, const char *message);
+/* Called on vCPU and device threads; must not block. */
+struct machine_ops {
+	/* The vCPUs then stop. message may be NULL. */
+	void (*ended)(void *context, enum end_reason reason, const char *message);
+	/* With --on-panic continue, at most once in a boot. */
+	void (*panicked)(void *context);
+	void (*host_error)(void *context, const struct host_error *error);
+};
 
 struct vcpu {
 	struct machine *machine;
@@ -43,11 +50,15 @@ enum run_state {
 
 struct machine {
 	const struct kvm *kvm;
+	const struct vm_config *config;
 	struct guest *guest;
+	struct console *console;
+	struct cpu_topology topology;
 	struct boot_entry entry;
 	int fd, button_doorbell;
-	machine_end_fn *ended;
+	const struct machine_ops *ops;
 	void *context;
+	_Atomic bool panicked;
 
 	struct bus ports, mmio;
 	struct power power;
@@ -65,11 +76,13 @@ struct machine {
 
 /* Loads the guest and leaves it paused. */
 int machine_create(const struct kvm *kvm, const struct vm_config *config, struct guest *guest,
-		   struct console *console, machine_end_fn *ended, void *context,
+		   struct console *console, const struct machine_ops *ops, void *context,
 		   struct machine **created, struct error *error);
 /* Abandons the guest's faults, since its threads may be waiting in them. */
 void machine_destroy(struct machine *machine);
 void machine_press_power_button(struct machine *machine);
+/* The kind of the first device that Linux should have a driver for and has not, or NULL. */
+const char *machine_find_undriven(const struct machine *machine);
 
 /* vcpu.c */
 int vcpu_create(struct machine *machine, struct error *error);

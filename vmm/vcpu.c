@@ -51,6 +51,17 @@ static int set_entry_state(int fd, const struct boot_entry *entry)
 	return ioctl(fd, KVM_SET_SREGS, &sregs) || ioctl(fd, KVM_SET_REGS, &regs);
 }
 
+static int set_cpuid(const struct vcpu *vcpu)
+{
+	const struct machine *machine = vcpu->machine;
+	struct kvm_cpuid2 *cpuid =
+		cpuid_for_cpu(machine->kvm->cpuid, &machine->topology, vcpu->index);
+	int ret = ioctl(vcpu->fd, KVM_SET_CPUID2, cpuid);
+
+	free(cpuid);
+	return ret;
+}
+
 /* What firmware would have set. A KVM that lacks one of them runs guests all the same. */
 static void set_firmware_msrs(int fd)
 {
@@ -183,7 +194,7 @@ int vcpu_create(struct machine *machine, struct error *error)
 	char name[16];
 
 	*vcpu = (struct vcpu){ .machine = machine, .index = machine->nr_vcpus++ };
-	vcpu->fd = ioctl(machine->fd, KVM_CREATE_VCPU, vcpu->index);
+	vcpu->fd = ioctl(machine->fd, KVM_CREATE_VCPU, machine->topology.apic_id[vcpu->index]);
 	if (vcpu->fd < 0)
 		return fail_errno(error, "KVM cannot create vCPU %u", vcpu->index);
 
@@ -192,7 +203,7 @@ int vcpu_create(struct machine *machine, struct error *error)
 
 	vcpu->run = run == MAP_FAILED ? NULL : run;
 	/* The others wait in KVM until the first one starts them. */
-	if (!vcpu->run || kvm_set_cpuid(machine->kvm, vcpu->fd, vcpu->index) ||
+	if (!vcpu->run || set_cpuid(vcpu) ||
 	    (!vcpu->index && set_entry_state(vcpu->fd, &machine->entry)))
 		return fail_errno(error, "KVM cannot set up vCPU %u", vcpu->index);
 	set_firmware_msrs(vcpu->fd);
@@ -241,5 +252,5 @@ void vcpus_end(struct machine *machine, enum end_reason reason, const char *mess
 	machine->state = RUN_HALTED;
 	pthread_mutex_unlock(&machine->state_lock);
 	if (first)
-		machine->ended(machine->context, reason, message);
+		machine->ops->ended(machine->context, reason, message);
 }

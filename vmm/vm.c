@@ -2,9 +2,13 @@
 #include <unistd.h>
 
 #include "mm/base/file.h"
+#include "vmm/boot/cmdline.h"
 #include "vmm/vmm.h"
 
-#define BALLOON_EVENT_MS 1000
+/* What a guest can repeat at will is reported at most this often. */
+#define EVENT_PAUSE_MS 1000
+#define MAX_HOST_ERRORS_LOGGED 16
+#define DRIVER_PATIENCE_MS 30000
 /* Keeps a guest that resets at once from flooding the clients with events. */
 #define RESTART_PAUSE_US 250000
 
@@ -28,6 +32,28 @@ void vm_request_end(struct vm *vm, enum end_reason reason, const char *message)
 static void machine_ended(void *vm, enum end_reason reason, const char *message)
 {
 	vm_request_end(vm, reason, message);
+}
+
+static void machine_panicked(void *context)
+{
+	struct vm *vm = context;
+
+	pthread_mutex_lock(&vm->mail_lock);
+	vm->mail.panicked = true;
+	pthread_cond_signal(&vm->mail_arrived);
+	pthread_mutex_unlock(&vm->mail_lock);
+}
+
+static void device_refused(void *context, const struct host_error *error)
+{
+	struct vm *vm = context;
+
+	pthread_mutex_lock(&vm->mail_lock);
+	if (!vm->mail.host_error.code || (error->is_disk && !vm->mail.host_error.is_disk)) {
+		vm->mail.host_error = *error;
+		pthread_cond_signal(&vm->mail_arrived);
+	}
+	pthread_mutex_unlock(&vm->mail_lock);
 }
 
 static void memory_event(void *context, enum guest_event event, const char *message)
@@ -102,8 +128,9 @@ static void follow_starvation(struct vm *vm, const char *message)
 
 static int boot(struct vm *vm, struct error *error)
 {
-	int ret = machine_create(&vm->vmm->kvm, &vm->config, vm->guest, vm->console, machine_ended,
-				 vm, &vm->machine, error);
+	static const struct machine_ops ops = { machine_ended, machine_panicked, device_refused };
+	int ret = machine_create(&vm->vmm->kvm, &vm->config, vm->guest, vm->console, &ops, vm,
+				 &vm->machine, error);
 
 	vm->is_32_bit = !ret && vm->machine->entry.is_32_bit;
 	return ret;
@@ -143,22 +170,66 @@ static void restart(struct vm *vm)
 	follow_starvation(vm, "");
 }
 
-/* A balloon in motion is reported at most once a second, and always when it has come to rest. */
-static struct vm_mail wait_for_mail(struct vm *vm, uint64_t balloon_due_ms)
+/* Repeats of the same error are left out of the log. */
+static void report_host_error(struct vm *vm, const struct host_error *error)
+{
+	bool is_new = error->name != vm->host_error.name || error->code != vm->host_error.code;
+	struct error message;
+
+	error_set(&message, error->code, "cannot %s %s%s", error->operation,
+		  error->is_disk ? "" : "the tap ", error->name);
+	vm->host_error = *error;
+	if (is_new && vm->nr_host_errors_logged < MAX_HOST_ERRORS_LOGGED)
+		pool_log(vm->vmm->pool, "%s: %s%s", vm_name(vm), message.text,
+			 ++vm->nr_host_errors_logged == MAX_HOST_ERRORS_LOGGED
+				 ? " (no more will be logged)"
+				 : "");
+	if (error->is_disk)
+		emit(vm, VM_DISK_ERROR, message.text);
+}
+
+/* Once: when the guest has had time to boot, or ends by itself before that. */
+static void check_drivers(struct vm *vm)
+{
+	const char *kind = vm->machine ? machine_find_undriven(vm->machine) : NULL;
+
+	vm->drivers_due_ms = NEVER;
+	if (kind && !*vm->warning.text)
+		pool_log(vm->vmm->pool,
+			 "%s: warning: no driver has started its virtio-%s device; the kernel or "
+			 "its "
+			 "initrd needs ACPI, virtio_mmio and virtio_%s",
+			 vm_name(vm), kind, kind);
+}
+
+/*
+ * A balloon in motion and the host's errors stay in the mail until quiet_until_ms, or the end.
+ * Returns nothing when the drivers are due.
+ */
+static struct vm_mail wait_for_mail(struct vm *vm, uint64_t quiet_until_ms)
 {
 	struct vm_mail *mail = &vm->mail;
 
 	pthread_mutex_lock(&vm->mail_lock);
-	while (!mail->end && !mail->starved_changed &&
-	       !(mail->balloon_changed && now_ms() >= balloon_due_ms))
-		cond_wait_until(&vm->mail_arrived, &vm->mail_lock,
-				mail->balloon_changed ? balloon_due_ms : NEVER);
+	while (!mail->end && !mail->starved_changed && !mail->panicked) {
+		bool held = mail->balloon_changed || mail->host_error.code;
+		uint64_t due_ms = MIN(held ? quiet_until_ms : NEVER, vm->drivers_due_ms);
+
+		if (now_ms() >= due_ms)
+			break;
+		cond_wait_until(&vm->mail_arrived, &vm->mail_lock, due_ms);
+	}
 
 	struct vm_mail taken = *mail;
 
-	taken.balloon_changed &= now_ms() >= balloon_due_ms;
-	mail->balloon_changed &= !taken.balloon_changed;
-	mail->starved_changed = false;
+	if (mail->end || now_ms() >= quiet_until_ms) {
+		mail->balloon_changed = false;
+		mail->host_error.code = 0;
+	} else {
+		taken.balloon_changed = false;
+		taken.host_error.code = 0;
+	}
+	mail->starved_changed = mail->panicked = false;
 	mail->end = END_NONE;
 	pthread_mutex_unlock(&vm->mail_lock);
 	return taken;
@@ -166,19 +237,30 @@ static struct vm_mail wait_for_mail(struct vm *vm, uint64_t balloon_due_ms)
 
 static void vm_main(void *argument)
 {
-	uint64_t balloon_due_ms = 0, reported_balloon = 0;
+	uint64_t quiet_until_ms = 0, reported_balloon = 0;
 	struct vm *vm = argument;
 	struct vm_mail mail;
 
 	do {
-		mail = wait_for_mail(vm, balloon_due_ms);
+		mail = wait_for_mail(vm, quiet_until_ms);
 		if (mail.starved_changed && !mail.end)
 			follow_starvation(vm, mail.starved_message.text);
 		if (mail.balloon_changed && vm->guest->nr_ballooned != reported_balloon) {
 			reported_balloon = vm->guest->nr_ballooned;
-			balloon_due_ms = now_ms() + BALLOON_EVENT_MS;
+			quiet_until_ms = now_ms() + EVENT_PAUSE_MS;
 			emit(vm, VM_BALLOON_CHANGED, NULL);
 		}
+		if (mail.host_error.code) {
+			quiet_until_ms = now_ms() + EVENT_PAUSE_MS;
+			report_host_error(vm, &mail.host_error);
+		}
+		if (mail.panicked)
+			emit(vm, VM_PANICKED, NULL);
+		if (now_ms() >= vm->drivers_due_ms && !vm_is_running(vm))
+			vm->drivers_due_ms = now_ms() + DRIVER_PATIENCE_MS;
+		if (now_ms() >= vm->drivers_due_ms ||
+		    (mail.end && mail.end <= END_CRASH && vm->drivers_due_ms != NEVER))
+			check_drivers(vm);
 		if (mail.end == END_RESET && vm->config.restart_on_reset) {
 			restart(vm);
 			mail.end = END_NONE;
@@ -188,7 +270,7 @@ static void vm_main(void *argument)
 	vm->end_reason = mail.end;
 	if (*mail.end_message.text)
 		pool_log(vm->vmm->pool, "%s: %s", vm_name(vm), mail.end_message.text);
-	if (mail.end == END_PANIC)
+	if (mail.end == END_PANIC && !vm->config.continue_on_panic)
 		emit(vm, VM_PANICKED, NULL);
 	power_down(vm);
 	guest_release(vm->guest);
@@ -227,6 +309,22 @@ static int check_output(const struct vm_config *config, const char *path, struct
 	return 0;
 }
 
+static void prepare_warnings(struct vm *vm)
+{
+	bool is_linux = vm->machine->entry.is_linux;
+	const char *word =
+		is_linux && vm->config.append ? cmdline_find_harmful(vm->config.append) : NULL;
+
+	vm->drivers_due_ms = is_linux ? now_ms() + DRIVER_PATIENCE_MS : NEVER;
+	if (!word)
+		return;
+	error_set(&vm->warning, 0,
+		  "with '%s' Linux gets no interrupts from its devices, since this machine has "
+		  "only ACPI and APICs; take it out of --append",
+		  word);
+	pool_log(vm->vmm->pool, "%s: warning: %s", vm_name(vm), vm->warning.text);
+}
+
 int vm_start(struct vm *vm, struct error *error)
 {
 	if (check_output(&vm->config, vm->config.serial_path, error) ||
@@ -240,6 +338,8 @@ int vm_start(struct vm *vm, struct error *error)
 				   error);
 	if (!ret)
 		ret = boot(vm, error);
+	if (!ret)
+		prepare_warnings(vm);
 	/* Only now, so that a launch that fails leaves the last run's log alone. */
 	if (!ret && vm->config.serial == SERIAL_FILE)
 		ret = open_serial_file(vm, error);

@@ -24,12 +24,14 @@ enum vm_event {
 	VM_POWER_BUTTON,
 	VM_RESTARTED,
 	VM_PANICKED,
+	VM_DISK_ERROR,
 	VM_ENDED,
 };
 
 /* What other threads leave for the vm thread. */
 struct vm_mail {
-	bool balloon_changed, starved_changed;
+	bool balloon_changed, starved_changed, panicked;
+	struct host_error host_error; /* if its code is not 0 */
 	enum end_reason end;
 	struct error starved_message, end_message;
 };
@@ -50,7 +52,13 @@ struct vm {
 	pthread_mutex_t control_lock;
 	struct machine *machine; /* NULL once it is ending */
 	_Atomic bool stopped_by_user, starved, is_32_bit;
-	enum end_reason end_reason; /* valid for VM_ENDED */
+	struct error warning; /* about its options, if there is one */
+
+	/* The vm thread's own: */
+	enum end_reason end_reason;   /* valid for VM_ENDED */
+	struct host_error host_error; /* the latest; valid for VM_DISK_ERROR */
+	unsigned nr_host_errors_logged;
+	uint64_t drivers_due_ms;
 
 	pthread_mutex_t mail_lock;
 	pthread_cond_t mail_arrived;

@@ -2,31 +2,34 @@
  * virtio-blk on a raw image. Data passes through a buffer, so the host never holds a guest's page,
  * and that page can be migrated, swapped or not yet backed at any point of a request.
  */
-#include <fcntl.h>
 #include <linux/virtio_blk.h>
-#include <sys/file.h>
-#include <unistd.h>
 
 #include "devices/virtio/types.h"
-#include "mm/base/file.h"
 #include "mm/bounce.h"
 
-#define SECTOR_BYTES 512
 #define CHUNK_BYTES BOUNCE_BYTES
 #define MAX_DISCARD_SEGMENTS 32
 
 struct blk_device {
 	struct virtio_device virtio;
-	struct file image;
-	char serial[VIRTIO_BLK_ID_BYTES + 1];
-	uint32_t block_bytes;
-	bool read_only, bounces;
+	const struct disk_config *config;
+	struct disk_image image;
+	bool bounces;
 	uint8_t *buffer; /* unless it bounces */
 };
 
 static struct blk_device *blk_of(struct virtio_device *device)
 {
 	return container_of(device, struct blk_device, virtio);
+}
+
+/* Passes on the result of a call to the host, and reports it if that is a refusal. */
+static int from_host(struct blk_device *blk, const char *operation, int ret)
+{
+	if (ret)
+		virtio_report(&blk->virtio,
+			      &(struct host_error){ blk->config->path, operation, -ret, true });
+	return ret ? -EIO : 0;
 }
 
 static uint8_t *get_buffer(struct blk_device *blk)
@@ -63,7 +66,7 @@ static int write_chunk(struct blk_device *blk, struct virtq_stream *from, size_t
 	int ret = copy_from_guest(blk->virtio.guest, from, buffer, size);
 
 	if (!ret)
-		ret = write_at(blk->image.fd, buffer, size, offset);
+		ret = from_host(blk, "write", disk_image_write(&blk->image, buffer, size, offset));
 	put_buffer(blk, buffer);
 	return ret;
 }
@@ -84,7 +87,7 @@ static int read_chunk(struct blk_device *blk, struct virtq_stream *to, size_t si
 
 		uint8_t *buffer = get_buffer(blk), *data = buffer;
 
-		ret = read_at(blk->image.fd, buffer, size, offset) ? -EIO : 0;
+		ret = from_host(blk, "read", disk_image_read(&blk->image, buffer, size, offset));
 		for (unsigned i = 0; !ret && i < count; data += pieces[i++].size)
 			ret = guest_try_write(guest, pieces[i].bytes, data, pieces[i].size);
 		put_buffer(blk, buffer);
@@ -94,13 +97,13 @@ static int read_chunk(struct blk_device *blk, struct virtq_stream *to, size_t si
 
 static bool in_image(const struct blk_device *blk, uint64_t sector, uint64_t size)
 {
-	return sector <= blk->image.size_bytes / SECTOR_BYTES &&
-	       size <= blk->image.size_bytes - sector * SECTOR_BYTES;
+	return sector <= blk->image.file.size_bytes / SECTOR_BYTES &&
+	       size <= blk->image.file.size_bytes - sector * SECTOR_BYTES;
 }
 
 static int flush(struct blk_device *blk)
 {
-	return fdatasync(blk->image.fd) ? -EIO : 0;
+	return from_host(blk, "flush", disk_image_flush(&blk->image));
 }
 
 static int transfer(struct blk_device *blk, uint64_t sector, struct virtq_stream *stream,
@@ -139,9 +142,9 @@ static int discard(struct blk_device *blk, struct virtq_stream *stream)
 			return -ENOTSUP;
 		if (!in_image(blk, range.sector, size))
 			return -EINVAL;
-		/* It is a hint, which a file system without holes may ignore. */
-		fallocate(blk->image.fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
-			  (off_t)(range.sector * SECTOR_BYTES), (off_t)size);
+		if (from_host(blk, "discard",
+			      disk_image_discard(&blk->image, range.sector * SECTOR_BYTES, size)))
+			return -EIO;
 	}
 	return 0;
 }
@@ -153,14 +156,15 @@ static int execute(struct blk_device *blk, const struct virtio_blk_outhdr *heade
 	case VIRTIO_BLK_T_IN:
 		return transfer(blk, header->sector, &request->writable, false);
 	case VIRTIO_BLK_T_OUT:
-		return blk->read_only ? -EROFS
-				      : transfer(blk, header->sector, &request->readable, true);
+		return blk->config->read_only
+			       ? -EROFS
+			       : transfer(blk, header->sector, &request->readable, true);
 	case VIRTIO_BLK_T_DISCARD:
-		return blk->read_only ? -EROFS : discard(blk, &request->readable);
+		return blk->config->read_only ? -EROFS : discard(blk, &request->readable);
 	case VIRTIO_BLK_T_FLUSH:
 		return flush(blk);
 	case VIRTIO_BLK_T_GET_ID:
-		virtq_write(&request->writable, blk->serial, VIRTIO_BLK_ID_BYTES);
+		virtq_write(&request->writable, blk->config->serial, VIRTIO_BLK_ID_BYTES);
 		return 0;
 	default:
 		return -ENOTSUP;
@@ -201,9 +205,9 @@ static uint64_t work(struct virtio_device *device)
 static void read_config(struct virtio_device *device, void *config)
 {
 	const struct virtio_blk_config values = {
-		.capacity = blk_of(device)->image.size_bytes / SECTOR_BYTES,
+		.capacity = blk_of(device)->image.file.size_bytes / SECTOR_BYTES,
 		.seg_max = VIRTQ_MAX_SIZE - 2,
-		.blk_size = blk_of(device)->block_bytes,
+		.blk_size = SECTOR_BYTES,
 		.max_discard_sectors = GIB / SECTOR_BYTES,
 		.max_discard_seg = MAX_DISCARD_SEGMENTS,
 		.discard_sector_alignment = PAGE_BYTES / SECTOR_BYTES,
@@ -218,56 +222,8 @@ static void release(struct virtio_device *device)
 
 	if (blk->bounces)
 		bounce_detach(device->guest->pool);
-	close_fd(blk->image.fd);
+	disk_image_close(&blk->image);
 	free(blk->buffer);
-}
-
-/* Both kinds of lock, since QEMU looks for fcntl()'s and flock(1) for flock()'s. */
-static int lock_image(const struct blk_device *blk, const char *path, struct error *error)
-{
-	struct flock range = { .l_type = blk->read_only ? F_RDLCK : F_WRLCK };
-
-	if ((flock(blk->image.fd, (blk->read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) ||
-	     fcntl(blk->image.fd, F_OFD_SETLK, &range)) &&
-	    errno == EAGAIN)
-		return fail(error, EBUSY,
-			    "%s is in use and locked; "
-			    "only guests that all give ',ro' can share a disk",
-			    path);
-	return 0;
-}
-
-static int check_format(const struct blk_device *blk, const char *path, struct error *error)
-{
-	char magic[4];
-
-	if (blk->image.size_bytes < SECTOR_BYTES || read_at(blk->image.fd, magic, sizeof(magic), 0))
-		return fail(error, EINVAL,
-			    "%s is empty or under one sector; size it with truncate -s", path);
-	if (!memcmp(magic, "QFI\xfb", sizeof(magic)))
-		return fail(error, EINVAL,
-			    "%s is a qcow2 image; convert it with 'qemu-img convert -O raw'", path);
-	return 0;
-}
-
-static int go_direct(struct blk_device *blk, const char *path, struct error *error)
-{
-	if (fcntl(blk->image.fd, F_SETFL, O_DIRECT))
-		return fail(error, EINVAL,
-			    "the file system of %s has no direct I/O; leave out ',direct'", path);
-
-	int ret = bounce_attach(blk->virtio.guest->pool, error);
-
-	if (ret)
-		return ret;
-	blk->bounces = true;
-	uint8_t *buffer = get_buffer(blk);
-
-	/* Direct I/O refuses less than a block of the host's disk. */
-	if (read_at(blk->image.fd, buffer, SECTOR_BYTES, 0) == -EINVAL)
-		blk->block_bytes = PAGE_BYTES;
-	put_buffer(blk, buffer);
-	return 0;
 }
 
 int virtio_blk_create(struct guest *guest, const struct disk_config *config,
@@ -285,22 +241,12 @@ int virtio_blk_create(struct guest *guest, const struct disk_config *config,
 			    BIT(VIRTIO_BLK_F_FLUSH) |
 			    (config->read_only ? BIT(VIRTIO_BLK_F_RO) : BIT(VIRTIO_BLK_F_DISCARD));
 	struct blk_device *blk = virtio_create(&type, sizeof(*blk), guest, features);
+	int ret = disk_image_open(&blk->image, config, error);
 
-	blk->image.fd = -1;
-	blk->read_only = config->read_only;
-	blk->block_bytes = SECTOR_BYTES;
-	snprintf(blk->serial, sizeof(blk->serial), "%s", basename(config->path));
-	int ret =
-		file_open(&blk->image, config->path, config->read_only ? O_RDONLY : O_RDWR, error);
-
-	if (ret == -ENOENT && strchr(basename(config->path), ','))
-		error_prefix(error, "a disk's only flags are ',ro' and ',direct'");
-	if (!ret)
-		ret = lock_image(blk, config->path, error);
-	if (!ret)
-		ret = check_format(blk, config->path, error);
+	blk->config = config;
 	if (!ret && config->direct)
-		ret = go_direct(blk, config->path, error);
+		ret = bounce_attach(guest->pool, error);
+	blk->bounces = !ret && config->direct;
 	if (ret) {
 		virtio_destroy(&blk->virtio);
 		return ret;

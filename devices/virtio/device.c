@@ -84,10 +84,24 @@ bool virtio_next(struct virtio_device *device, unsigned queue, struct virtq_requ
 	return !problem;
 }
 
+void virtio_publish(struct virtio_device *device, unsigned queue)
+{
+	if (virtq_publish(&device->queues[queue]))
+		interrupt(device, VIRTIO_MMIO_INT_VRING);
+}
+
 void virtio_complete(struct virtio_device *device, unsigned queue, uint16_t head, uint32_t written)
 {
-	if (device->queues[queue].size && virtq_push(&device->queues[queue], head, written))
-		interrupt(device, VIRTIO_MMIO_INT_VRING);
+	if (!device->queues[queue].size)
+		return;
+	virtq_push(&device->queues[queue], head, written);
+	virtio_publish(device, queue);
+}
+
+void virtio_report(struct virtio_device *device, const struct host_error *error)
+{
+	if (device->on_host_error)
+		device->on_host_error(device->context, error);
 }
 
 uint64_t virtio_work(struct virtio_device *device, int *wake_fd)

@@ -35,6 +35,14 @@ struct virtio_type {
 	void (*release)(struct virtio_device *device);
 };
 
+/* What the host refused a device. */
+struct host_error {
+	const char *name; /* of the file or tap; it lasts as long as the device's config */
+	const char *operation;
+	int code;
+	bool is_disk;
+};
+
 struct virtio_registers {
 	uint32_t device_features_select, driver_features_select, queue_select;
 	uint64_t driver_features;
@@ -52,6 +60,10 @@ struct virtio_device {
 	_Atomic uint32_t status, interrupt_status;
 	_Atomic unsigned nr_complaints;
 	_Atomic bool stopping;
+	_Atomic bool had_driver;
+	/* May be NULL. Called on the device's thread; must not block. */
+	void (*on_host_error)(void *context, const struct host_error *error);
+	void *context;
 
 	pthread_mutex_t registers_lock;
 	struct virtio_registers registers;
@@ -82,6 +94,9 @@ static inline bool virtio_has(const struct virtio_device *device, unsigned featu
 bool virtio_has_request(const struct virtio_device *device, unsigned queue);
 bool virtio_next(struct virtio_device *device, unsigned queue, struct virtq_request *request);
 void virtio_complete(struct virtio_device *device, unsigned queue, uint16_t head, uint32_t written);
+/* Tells the driver of the requests that virtq_push() has returned. */
+void virtio_publish(struct virtio_device *device, unsigned queue);
+void virtio_report(struct virtio_device *device, const struct host_error *error);
 void virtio_config_changed(struct virtio_device *device);
 void virtio_fail(struct virtio_device *device, const char *reason);
 

@@ -109,6 +109,7 @@ static void write_status(struct virtio_device *device, uint8_t value)
 	device->status |= added;
 	if (!(added & VIRTIO_CONFIG_S_DRIVER_OK))
 		return;
+	device->had_driver = true;
 	if (device->type->activate)
 		device->type->activate(device);
 	/* Drivers fill their queues, and kick them, before they say that they are ready. */

@@ -57,6 +57,7 @@ const char *virtq_pop(struct virtq *queue, struct guest *guest, struct virtq_req
 						 shared->next };
 		struct virtq_segment *segment = &request->segments[count];
 
+		request->nr_segments = count + 1;
 		segment->address = copy.addr;
 		segment->bytes = guest_span(guest, copy.addr, copy.len);
 		segment->size = copy.len;
@@ -79,10 +80,14 @@ const char *virtq_pop(struct virtq *queue, struct guest *guest, struct virtq_req
 	return "a chain of descriptors loops";
 }
 
-bool virtq_push(struct virtq *queue, uint16_t head, uint32_t bytes_written)
+void virtq_push(struct virtq *queue, uint16_t head, uint32_t bytes_written)
 {
 	queue->used->ring[queue->next_used++ % queue->size] =
 		(struct vring_used_elem){ head, bytes_written };
+}
+
+bool virtq_publish(struct virtq *queue)
+{
 	/* The driver sets its flag and then looks at the index; we do the reverse. */
 	__atomic_store_n(&queue->used->idx, queue->next_used, __ATOMIC_SEQ_CST);
 	return !(__atomic_load_n(&queue->available->flags, __ATOMIC_SEQ_CST) &

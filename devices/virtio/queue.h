@@ -38,7 +38,7 @@ struct virtq_stream {
 };
 
 struct virtq_request {
-	uint16_t head;
+	uint16_t head, nr_segments;
 	struct virtq_stream readable, writable;
 	struct virtq_segment segments[VIRTQ_MAX_SIZE];
 };
@@ -48,8 +48,10 @@ const char *virtq_init(struct virtq *queue, struct guest *guest, const struct vi
 const char *virtq_pop(struct virtq *queue, struct guest *guest, struct virtq_request *request);
 
 bool virtq_has_request(const struct virtq *queue);
+/* Returns a request. The driver sees it once it is published. */
+void virtq_push(struct virtq *queue, uint16_t head, uint32_t bytes_written);
 /* Returns whether the driver wants an interrupt. */
-bool virtq_push(struct virtq *queue, uint16_t head, uint32_t bytes_written);
+bool virtq_publish(struct virtq *queue);
 
 /* Takes up to size bytes that lie together. The stream must not be empty. */
 struct virtq_segment virtq_take(struct virtq_stream *stream, uint64_t size);

@@ -5,16 +5,13 @@
 #include <net/ethernet.h>
 #include <net/if.h>
 
+#include "devices/disk_image.h"
 #include "devices/virtio/device.h"
 
 struct virtio_device *virtio_balloon_create(struct guest *guest);
 struct virtio_device *virtio_rng_create(struct guest *guest);
 
-struct disk_config {
-	char *path;
-	bool read_only, direct;
-};
-
+/* A device's config must outlive it. */
 int virtio_blk_create(struct guest *guest, const struct disk_config *config,
 		      struct virtio_device **device, struct error *error);
 

@@ -42,7 +42,7 @@ const char *command_initrd(const struct arguments *arguments __attribute__((unus
 	const struct pvh_module *module = physical_to_pointer(pvh_start->modules_address);
 
 	if (!pvh_start->nr_modules)
-		return "no module";
+		return pvh_start->modules_address ? "an empty list has an address" : "no module";
 	if (module->address + module->size_bytes > IDENTITY_MAP_BYTES)
 		return "above 4 GiB";
 	reply_add("address", module->address);

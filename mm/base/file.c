@@ -25,9 +25,10 @@ int file_open(struct file *file, const char *path, int flags, struct error *erro
 
 int file_create(const char *path, int *created, struct error *error)
 {
-	const int flags = O_NONBLOCK | O_NOCTTY | O_CLOEXEC;
+	/* Appending keeps a log that is rotated by truncation from starting with a hole. */
+	const int flags = O_APPEND | O_NONBLOCK | O_NOCTTY | O_CLOEXEC;
 	int fd = open(path, O_WRONLY | O_CREAT | flags, 0666), ret = 0;
-	struct stat status;
+	struct stat status = { 0 };
 
 	/* A FIFO that has no reader yet. */
 	if (fd < 0 && errno == ENXIO)
@@ -37,7 +38,9 @@ int file_create(const char *path, int *created, struct error *error)
 
 	bool regular = !fstat(fd, &status) && S_ISREG(status.st_mode);
 
-	if (regular && flock(fd, LOCK_EX | LOCK_NB) && errno == EAGAIN)
+	if (S_ISBLK(status.st_mode))
+		ret = fail(error, EINVAL, "%s is a block device; name a file", path);
+	else if (regular && flock(fd, LOCK_EX | LOCK_NB) && errno == EAGAIN)
 		ret = fail(error, EBUSY, "%s is in use and locked; name another file", path);
 	else if (regular && ftruncate(fd, 0))
 		ret = fail_errno(error, "cannot write to %s", path);

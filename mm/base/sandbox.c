@@ -39,7 +39,7 @@ static const int control_calls[] = {
 	SYS_shutdown,        SYS_socketpair, SYS_writev,       SYS_mremap,       SYS_userfaultfd,
 	SYS_prctl,           SYS_seccomp,    SYS_rt_sigaction, SYS_gettimeofday, SYS_rseq,
 	SYS_set_robust_list, SYS_getuid,     SYS_geteuid,      SYS_getgid,       SYS_getegid,
-	SYS_getpgrp,         SYS_sysinfo,    SYS_ftruncate,    SYS_setsockopt,
+	SYS_getpgrp,         SYS_sysinfo,    SYS_ftruncate,    SYS_setsockopt,   SYS_getdents64,
 };
 
 /* Compiled once, since a filter takes far longer to compile than to load. */

@@ -6,6 +6,7 @@ LOAD_ADDRESS = 1 << 20
 EM_386 = 3
 PT_LOAD, PT_NOTE = 1, 4
 XEN_ELFNOTE_ENTRY, XEN_ELFNOTE_PHYS32_ENTRY = 1, 18
+LINUX_ELFNOTE_BUILD_SALT = 0x100
 
 
 def say(text):
@@ -30,11 +31,13 @@ def bzimage(bits=64, init_size=4 << 20, initrd_max=0x7FFFFFFF, linux=False, vers
     return bytes(setup) + body
 
 
-def elf(pvh=True, machine=EM_386):
-    """A 32-bit ELF file; the exerciser is a 64-bit one."""
-    code = say("pvh\n")
+def elf(pvh=True, machine=EM_386, says="pvh\n", linux=False):
+    """A 32-bit ELF file; the exerciser is a 64-bit one. With `linux`, it has Linux's own note."""
+    code = say(says)
     note_type = XEN_ELFNOTE_PHYS32_ENTRY if pvh else XEN_ELFNOTE_ENTRY
     note = struct.pack("<III4sI", 4, 4, note_type, b"Xen", LOAD_ADDRESS)
+    if linux:
+        note += struct.pack("<III8sI", 6, 4, LINUX_ELFNOTE_BUILD_SALT, b"Linux", 0)
     header = struct.pack("<4sBBB9xHHIIIIIHHHHHH", b"\x7fELF", 1, 1, 1, 2, machine, 1, LOAD_ADDRESS,
                          52, 0, 0, 52, 32, 2, 0, 0, 0)
     start = len(header) + 2 * 32

@@ -1,5 +1,9 @@
-/* Runs a command as if userfaultfd were forbidden ("permission"), or lacked UFFDIO_MOVE. */
+/*
+ * Runs a command as if userfaultfd were forbidden ("permission"), another hypervisor had the CPU
+ * ("busy-kvm"), or the kernel lacked UFFDIO_MOVE.
+ */
 #include <errno.h>
+#include <linux/kvm.h>
 #include <linux/userfaultfd.h>
 #include <seccomp.h>
 #include <stdint.h>
@@ -23,6 +27,8 @@ int main(int argc, char **argv)
 	if (!strcmp(argv[1], "permission"))
 		ret = refuse_ioctl(rules, USERFAULTFD_IOC_NEW, EPERM) ||
 		      seccomp_rule_add(rules, SCMP_ACT_ERRNO(EPERM), SCMP_SYS(userfaultfd), 0);
+	else if (!strcmp(argv[1], "busy-kvm"))
+		ret = refuse_ioctl(rules, KVM_CREATE_VM, EBUSY);
 	else
 		ret = refuse_ioctl(rules, UFFDIO_API, EINVAL);
 	if (!ret && !seccomp_load(rules))

@@ -31,6 +31,10 @@ def buddyvm(*arguments, wrapper=(), stdin=b"", **keywords):
     return result
 
 
+def sh(command):
+    return subprocess.run(command, shell=True, check=True, stdout=subprocess.PIPE).stdout
+
+
 def run_exerciser(script, *options, **keywords):
     return buddyvm("run", "--kernel", EXERCISER, "--append", script, *options, **keywords)
 

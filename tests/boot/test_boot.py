@@ -110,6 +110,34 @@ def test_device_words_go_before_the_arguments_for_init(tmp):
     assert re.fullmatch(r"a virtio_mmio.device=4096@0xd0000000:6 .* -- b\n", cmdline)
 
 
+def test_a_pvh_linux_is_known_without_xens_notes(tmp):
+    (tmp / "kernel").write_bytes(images.elf(linux=True))
+    buddyvm("run", "--kernel", tmp / "kernel", "--dump-dtb", tmp / "dtb")
+    assert subprocess.check_output(["fdtget", tmp / "dtb", "/chosen", "bootargs"]).startswith(
+        b"console=ttyS0 ")
+
+
+def test_without_an_initrd_pvh_has_no_list_of_modules():
+    assert "error initrd no module" in run_exerciser("initrd; exit").stdout
+
+
+@pytest.mark.parametrize("after, status", [("Call Trace:\n" * 50, 3),
+                                           ("reboot: Restarting system\n", 0)],
+                         ids=["trace", "orderly"])
+def test_a_reset_is_a_crash_only_right_after_a_panic(tmp, after, status):
+    (tmp / "kernel").write_bytes(images.elf(says=f"Kernel panic - not syncing: why\n{after}"))
+    assert buddyvm("run", "--kernel", tmp / "kernel").returncode == status
+
+
+def test_a_serial_file_can_be_rotated_by_truncation(serve, tmp):
+    guest = serve().start("--serial", f"file:{tmp}/log")
+    wait_for(lambda: (tmp / "log").read_bytes().endswith(b"\n"), "the file has the first line")
+    os.truncate(tmp / "log", 0)
+    guest.do("touch 0 4K")
+    wait_for(lambda: (tmp / "log").read_bytes().endswith(b"\n"), "it has the second")
+    assert (tmp / "log").read_bytes().startswith(b"ok touch")
+
+
 def test_memory_goes_on_above_the_hole(serve):
     pool = serve("--pool", "256M")
     guest = pool.start("--memory", "5G", "--cpus", "2")

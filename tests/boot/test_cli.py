@@ -48,6 +48,9 @@ SERVE = ["serve", "--monitor", "s"]
     (RUN + ["--guest-node", "1G,cpus=0", "--guest-node", "1G,cpus=0"], "in two nodes"),
     (RUN + ["--net", "tap=t,mac=01:00:00:00:00:01"], "unicast"),
     (RUN + ["--disk", "d"] * 9, "at most 8"),
+    (RUN + ["--disk", "d,serial=x"] * 2, "two disks have the serial number x"),
+    (RUN + ["--disk", "d,serial=" + "x" * 21], "1 to 20"),
+    (RUN + ["--on-panic", "reboot"], "exit or continue"),
     (RUN + ["--net", "tap=t"] * 9, "at most 8 network"),
     (RUN + ["--pin=yes"], "takes no value"),
     (SERVE + ["--nodes", "65"], "from 1 to 64"),
@@ -100,6 +103,7 @@ def test_a_host_without_kvm_is_told_how_to_mend_it(serve):
     assert_refused(run_exerciser("exit", wrapper=no_kvm), 1, "/dev/kvm", "modprobe")
     doctor = buddyvm("doctor", wrapper=no_kvm)
     assert doctor.returncode == 1 and re.search(r"KVM +MISSING", doctor.stdout)
+    assert re.search(r"Linux guests +limited +they need KVM", doctor.stdout)
     assert serve(wrapper=no_kvm).hold("alloc 3 kernel,zero")
 
 
@@ -109,6 +113,11 @@ def test_a_host_without_a_usable_userfaultfd_is_told_how_to_mend_it(fault, remed
     wrapper = [ROOT / "tests/boot/lesser_host", fault]
     assert_refused(run_exerciser("exit", wrapper=wrapper), 1, remedy)
     assert remedy in buddyvm("doctor", wrapper=wrapper).stdout
+
+
+def test_doctor_tries_to_create_a_virtual_machine():
+    doctor = buddyvm("doctor", wrapper=[ROOT / "tests/boot/lesser_host", "busy-kvm"])
+    assert doctor.returncode == 1 and re.search(r"KVM +MISSING .*other hypervisors", doctor.stdout)
 
 
 SCRIPT = "# a comment\n\nALLOC 2 Kernel,DMA  # why not\n\tInfo\tGuests\nCheck"

@@ -1,5 +1,6 @@
 """Disks, entropy, panics and restarts, with the exerciser."""
 
+import gzip
 import itertools
 import os
 import re
@@ -69,11 +70,19 @@ def test_discard_punches_a_hole_and_the_end_is_a_limit(serve, image):
     assert image.stat().st_size == 64 * MIB
 
 
-def test_what_is_no_raw_image_is_refused(tmp):
-    (tmp / "empty").touch()
-    (tmp / "qcow").write_bytes(b"QFI\xfb".ljust(4096, b"\0"))
-    assert_refused(run_exerciser("exit", "--disk", tmp / "empty"), 1, "empty")
-    assert_refused(run_exerciser("exit", "--disk", tmp / "qcow"), 1, "qcow2")
+@pytest.mark.parametrize("content, remedy", [
+    (b"", "truncate -s"), (b"QFI\xfb".ljust(4096, b"\0"), "qcow2 image; convert"),
+    (b"KDMV".ljust(4096, b"\0"), "VMDK image; convert"), (gzip.compress(bytes(MIB)), "gzip -d"),
+    (bytes(1000000), "last 64 bytes; pad it"),
+], ids=["empty", "qcow2", "vmdk", "gzip", "odd-size"])
+def test_what_is_no_raw_image_is_refused(tmp, content, remedy):
+    (tmp / "image").write_bytes(content)
+    assert_refused(run_exerciser("exit", "--disk", tmp / "image"), 1, "image", remedy)
+
+
+def test_raw_attaches_an_image_whatever_it_looks_like(tmp):
+    (tmp / "image").write_bytes(gzip.compress(b"").ljust(4096, b"\0"))
+    assert "sectors=8" in run_exerciser("disk 0; exit", "--disk", f"{tmp}/image,raw").stdout
 
 
 def test_direct_disks_share_a_few_bounce_buffers_from_dma32(serve, tmp):
@@ -113,6 +122,11 @@ def test_a_panic_gives_status_3_and_an_event(serve):
     pool.start().do("panic")
     assert pool.qmp.event("GUEST_PANICKED")["data"]["name"] == "vm0"
     assert pool.qmp.event("SHUTDOWN")["data"]["reason"] == "guest-panic"
+
+
+def test_a_guest_that_goes_on_after_its_panic_still_ends_with_status_3():
+    result = run_exerciser("panic; exit", "--on-panic", "continue")
+    assert "error panic ignored" in result.stdout and result.returncode == 3
 
 
 def test_a_restart_boots_afresh_and_leaks_nothing(serve, image):

@@ -100,6 +100,7 @@ def test_the_package_has_its_parts(tmp):
     sh(f"dpkg-deb -x {DEB} {tmp}")
     assert "buddyvm run" in sh(f"zcat {tmp}/usr/share/man/man1/buddyvm.1.gz")
     assert shlex.split(read_service(tmp)["ExecStart"])[:2] == ["/usr/bin/buddyvm", "serve"]
+    assert read_service(tmp)["MemorySwapMax"] == "0"
     assert 'KERNEL=="userfaultfd", GROUP="kvm"' in sh(f"cat {tmp}/lib/udev/rules.d/*.rules")
 
     needed = sh(f"objdump -p {tmp}/usr/bin/buddyvm | awk '/NEEDED/ {{ print $2 }}'").split()

@@ -1,32 +1,44 @@
 """What needs a machine of its own: disks and a tap under Debian's kernel, and real NUMA nodes."""
 
+import fcntl
 import hashlib
 import os
 import random
 import re
 import socket
-import subprocess
+import struct
 import threading
 from pathlib import Path
 
 from driver import MIB, PATIENCE_S, wait_for
-from support import assert_refused, buddyvm
+from support import assert_refused, buddyvm, sh
 
 SCRATCH_DISK = Path(os.environ["BUDDYVM_NESTED_DISK"])
 
 
-def sh(command):
-    return subprocess.run(command, shell=True, check=True, capture_output=True).stdout
+def leave_offloads_set(tap):
+    """As a VMM does that takes TCP segments without checksums."""
+    tunsetiff, tunsetoffload, iff_tap_no_pi_vnet_hdr, csum_tso4 = 0x400454CA, 0x400454D0, 0x5002, 3
+    with open("/dev/net/tun", "r+b", buffering=0) as tun:
+        fcntl.ioctl(tun, tunsetiff, struct.pack("16sH22x", tap.encode(), iff_tap_no_pi_vnet_hdr))
+        fcntl.ioctl(tun, tunsetoffload, csum_tso4)
 
 
 def test_files_survive_migration_and_balloon_pressure_and_a_tap_carries_data(serve, tmp):
-    images = {"a": SCRATCH_DISK / "a.img", "b": tmp / "b.img"}
+    images = {"a": SCRATCH_DISK / "disk.img", "b": tmp / "disk.img"}
     for image in images.values():
         sh(f"truncate -s 48M {image} && mkfs.ext4 -q {image}")
-    sh("ip tuntap add tap0 mode tap && ip addr add 192.0.2.1/24 dev tap0 && ip link set tap0 up")
+    sh("ip tuntap add tap0 mode tap && ip addr add 192.0.2.1/24 dev tap0")
+    sh("ip link set tap0 mtu 9000 up")
+    leave_offloads_set("tap0")
+    sh(f"truncate -s 1M {tmp}/4kn.img")
+    large_sectors = sh(f"losetup -f --show --sector-size 4096 {tmp}/4kn.img").decode().strip()
     pool = serve("--pool", "640M", "--nodes", "2")
     guest = pool.boot("6.1", "--memory", "224M", "--disk", f"{images['a']},direct",
-                      "--disk", images["b"], "--net", "tap=tap0,mac=02:00:00:00:00:2a")
+                      "--disk", images["b"], "--disk", f"{large_sectors},direct,serial=mine",
+                      "--net", "tap=tap0,mac=02:00:00:00:00:2a")
+    assert guest.sh("cd /sys/block; grep -h . vd?/serial vdc/queue/logical_block_size; cd /"
+                    ).split() == ["disk.img", "disk.img-2", "mine", "512"]
     assert guest.sh("cat /sys/class/net/eth0/address") == "02:00:00:00:00:2a"
     assert guest.sh("head -c 64 /dev/hwrng | wc -c") == "64"
 
@@ -42,7 +54,7 @@ def test_files_survive_migration_and_balloon_pressure_and_a_tap_carries_data(ser
 
         peer = threading.Thread(target=exchange)
         peer.start()
-        guest.sh("ip addr add 192.0.2.2/24 dev eth0 && ip link set eth0 up && "
+        guest.sh("ip addr add 192.0.2.2/24 dev eth0 && ip link set eth0 mtu 9000 up && "
                  "nc 192.0.2.1 7000 -e dd of=/tmp/data 2>/dev/null && nc 192.0.2.1 7000 </tmp/data")
         peer.join()
     assert received == [sent]

@@ -5,8 +5,8 @@
 #include "mm/bounce.h"
 #include "tests/fuzz/driver.h"
 
-/* Enough for a request of several chunks, and ending within a sector. */
-#define IMAGE_BYTES (2 * BOUNCE_BYTES + PAGE_BYTES + 100)
+/* Enough for a request of several chunks, and ending within a page. */
+#define IMAGE_BYTES (2 * BOUNCE_BYTES + PAGE_BYTES + SECTOR_BYTES)
 
 enum {
 	FLAG_READ_ONLY = 1,
@@ -17,7 +17,9 @@ void fuzz(struct input *input)
 {
 	unsigned flags = take(input, 1);
 	struct memory_file image = memory_file_create(*input);
-	struct disk_config disk = { image.path, flags & FLAG_READ_ONLY, flags & FLAG_DIRECT };
+	struct disk_config disk = { .path = image.path,
+				    .read_only = flags & FLAG_READ_ONLY,
+				    .direct = flags & FLAG_DIRECT };
 	struct guest_config config = guest_config_of(SMALL_GUEST_PAGES);
 	struct guest *guest = guest_begin(&config);
 	struct virtio_device *device;

@@ -251,6 +251,7 @@ def net():
     yield start() + read(0x100) + sent + submit(1, readable(b"", size=70000))
     yield start() + submit(0, writable(12), writable(1514)) + WORK + host("H", 1514)
     yield start() + host("H", 65535) + host("H", 60) + submit(0, writable(72)) * 2
+    yield start() + host("H", 9000) + (submit(0, writable(4096)) + WORK) * 3
 
 
 def rng():

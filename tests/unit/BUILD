@@ -1,8 +1,13 @@
-cc_test(
-    name = "sandbox_test",
+[cc_test(
+    name = name + "_test",
     size = "small",
-    srcs = ["sandbox_test.c"],
+    srcs = [name + "_test.c"],
     linkopts = ["-lcmocka"],
     linkstatic = True,
-    deps = ["//mm/base"],
-)
+    deps = [library],
+) for name, library in {
+    "cmdline": "//vmm",
+    "cpuid": "//vmm",
+    "sandbox": "//mm/base",
+    "uart": "//devices",
+}.items()]

@@ -2,6 +2,7 @@
 #include "devices/power.h"
 #include "vmm/boot/aml.h"
 #include "vmm/boot/loader.h"
+#include "vmm/cpuid.h"
 
 #define OEM_ID "BUDDY "
 #define HEADER_LENGTH_OFFSET 4
@@ -98,6 +99,7 @@ static uint64_t put_fadt(const struct loader *loader, struct writer *out, uint64
 
 static uint64_t put_madt(const struct loader *loader, struct writer *out)
 {
+	struct cpu_topology topology = cpu_topology(loader->config);
 	size_t start = open_table(out, "APIC", 5);
 
 	put_number(out, VM_LAPIC_ADDRESS, 4);
@@ -105,7 +107,7 @@ static uint64_t put_madt(const struct loader *loader, struct writer *out)
 	for (unsigned cpu = 0; cpu < loader->config->nr_cpus; cpu++) {
 		put_bytes(out, "\x00\x08", 2); /* a local APIC */
 		put_number(out, cpu, 1);       /* ACPI's ID of the processor */
-		put_number(out, cpu, 1);       /* the APIC's ID */
+		put_number(out, topology.apic_id[cpu], 1);
 		put_number(out, ENABLED, 4);
 	}
 	put_bytes(out, "\x01\x0c\x00\x00", 4); /* I/O APIC 0 */
@@ -114,11 +116,11 @@ static uint64_t put_madt(const struct loader *loader, struct writer *out)
 	return close_table(loader, out, start);
 }
 
-static void put_cpu_affinity(struct writer *out, unsigned node, unsigned cpu)
+static void put_cpu_affinity(struct writer *out, unsigned node, unsigned apic_id)
 {
 	put_bytes(out, "\x00\x10", 2); /* the entry's type and length */
 	put_number(out, node, 1);
-	put_number(out, cpu, 1);
+	put_number(out, apic_id, 1);
 	put_number(out, ENABLED, 4);
 	put_zeros(out, 8);
 }
@@ -137,6 +139,7 @@ static void put_memory_affinity(struct writer *out, unsigned node, struct guest_
 
 static uint64_t put_srat(const struct loader *loader, struct writer *out)
 {
+	struct cpu_topology topology = cpu_topology(loader->config);
 	size_t start = open_table(out, "SRAT", 3);
 	struct guest_extent extents[2];
 
@@ -146,7 +149,7 @@ static uint64_t put_srat(const struct loader *loader, struct writer *out)
 	for (unsigned node = 0; node < loader->guest->config.nr_nodes; node++)
 		for (unsigned cpu = 0; cpu < loader->config->nr_cpus; cpu++)
 			if (loader->config->cpu_node[cpu] == node)
-				put_cpu_affinity(out, node, cpu);
+				put_cpu_affinity(out, node, topology.apic_id[cpu]);
 	for (unsigned node = 0; node < loader->guest->config.nr_nodes; node++)
 		for (unsigned i = 0; i < guest_node_extents(loader->guest, node, extents); i++)
 			put_memory_affinity(out, node, extents[i]);

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "devices/power.h"
+#include "vmm/boot/cmdline.h"
 #include "vmm/boot/loader.h"
 
 #define COPY_BYTES (64 * KIB)
@@ -208,35 +209,6 @@ static void make_memory_map(struct loader *loader)
 		add_to_map(loader, ram[1].address, ram[1].address + ram[1].size_bytes, E820_RAM);
 }
 
-/* What follows a lone "--" is for init, so our words go before it. */
-static size_t kernel_words_length(const char *text)
-{
-	for (const char *dashes = text; (dashes = strstr(dashes, "--")); dashes++)
-		if ((dashes == text || dashes[-1] == ' ') && (!dashes[2] || dashes[2] == ' '))
-			return dashes - text;
-	return strlen(text);
-}
-
-static char *compose_cmdline(const struct loader *loader, uint64_t dtb_address, size_t *length)
-{
-	const char *text = loader->config->append;
-	char *cmdline;
-	FILE *out = must(open_memstream(&cmdline, length));
-
-	if (!text)
-		text = loader->kernel.is_linux ? "console=ttyS0" : "";
-
-	size_t split = kernel_words_length(text);
-
-	fprintf(out, "%.*s%s", (int)split, text, split && text[split - 1] != ' ' ? " " : "");
-	for (unsigned i = 0; i < vm_nr_devices(loader->config); i++)
-		fprintf(out, "virtio_mmio.device=%d@%#lx:%u ", VIRTIO_MMIO_BYTES,
-			VM_DEVICE_ADDRESS(i), VM_DEVICE_IRQ(i));
-	fprintf(out, "buddyvm.dtb=%#lx%s%s", dtb_address, text[split] ? " " : "", text + split);
-	fclose(out);
-	return cmdline;
-}
-
 static int dump_dtb(const char *path, const void *blob, size_t size, struct error *error)
 {
 	int fd = -1, ret = file_create(path, &fd, error);
@@ -261,14 +233,18 @@ static int place_dtb(struct loader *loader, const char *cmdline, uint64_t addres
 
 static int place_cmdline_and_dtb(struct loader *loader)
 {
-	size_t length, limit = MIN(loader->kernel.cmdline_bytes, MAX_CMDLINE_BYTES) - 1;
+	const char *text = loader->config->append;
+	size_t limit = MIN(loader->kernel.cmdline_bytes, MAX_CMDLINE_BYTES) - 1;
 	uint64_t dtb_address;
 	int ret = loader_alloc(loader, DTB_BYTES, &dtb_address);
 
 	if (ret)
 		return ret;
+	if (!text)
+		text = loader->kernel.is_linux ? "console=ttyS0" : "";
 
-	char *cmdline = compose_cmdline(loader, dtb_address, &length);
+	char *cmdline = cmdline_compose(text, vm_nr_devices(loader->config), dtb_address);
+	size_t length = strlen(cmdline);
 
 	if (length > limit)
 		ret = fail(loader->error, E2BIG,

@@ -32,7 +32,6 @@ static int hand_over(struct loader *loader, struct boot_entry *entry)
 		.info = { .magic = START_INFO_MAGIC,
 			  .version = 1,
 			  .nr_modules = !!loader->initrd.size_bytes,
-			  .modules = entry->bx + offsetof(struct start_block, initrd),
 			  .cmdline = loader->cmdline,
 			  .rsdp = loader->acpi.address,
 			  .map = entry->bx + offsetof(struct start_block, map),
@@ -41,6 +40,9 @@ static int hand_over(struct loader *loader, struct boot_entry *entry)
 			    .size_bytes = loader->initrd.size_bytes },
 	};
 
+	/* FreeBSD goes by the list's address, not by the count. */
+	if (block.info.nr_modules)
+		block.info.modules = entry->bx + offsetof(struct start_block, initrd);
 	entry->is_32_bit = entry->is_linux && loader->kernel.header[EI_CLASS] == ELFCLASS32;
 	for (unsigned i = 0; i < loader->nr_map_entries; i++) {
 		block.map[i].address = loader->map[i].address;
@@ -96,6 +98,11 @@ static bool read_segment(const struct file *file, const Elf64_Ehdr *header, unsi
 	return true;
 }
 
+static bool is_from(const Elf64_Nhdr *note, const uint8_t *name, const char *owner)
+{
+	return note->n_namesz == strlen(owner) + 1 && !memcmp(name, owner, note->n_namesz);
+}
+
 static void read_notes(const struct file *file, const Elf64_Phdr *segment, struct kernel *kernel)
 {
 	uint8_t notes[MAX_NOTE_BYTES];
@@ -111,13 +118,15 @@ static void read_notes(const struct file *file, const Elf64_Phdr *segment, struc
 		if (value + note.n_descsz > size)
 			return;
 		at = value + align_up(note.n_descsz, 4);
-		if (note.n_namesz != sizeof("Xen") ||
-		    memcmp(notes + name, "Xen", sizeof("Xen")) != 0)
+		/* Linux has notes of its own since 4.19, and Xen's name for it only with
+		 * CONFIG_XEN. */
+		kernel->is_linux |= is_from(&note, notes + name, "Linux");
+		if (!is_from(&note, notes + name, "Xen"))
 			continue;
 		if (note.n_type == NOTE_PHYS32_ENTRY && note.n_descsz >= sizeof(uint32_t))
 			memcpy(&kernel->entry, notes + value, sizeof(uint32_t));
 		if (note.n_type == NOTE_GUEST_OS && note.n_descsz >= strlen("linux"))
-			kernel->is_linux = !memcmp(notes + value, "linux", strlen("linux"));
+			kernel->is_linux |= !memcmp(notes + value, "linux", strlen("linux"));
 	}
 }
 

@@ -46,6 +46,9 @@ enum status cli_launch(int argc, const char *const *argv, struct error *error)
 		status = STATUS_USAGE;
 	} else if (!remote_connect(&remote, argv[0], error)) {
 		if (!remote_call(&remote, "launch", json_incref(args), &result, error)) {
+			if (*get_text(result, "warning"))
+				fprintf(stderr, "buddyvm: warning: %s\n",
+					get_text(result, "warning"));
 			puts(get_text(result, "name"));
 			status = STATUS_DONE;
 		}

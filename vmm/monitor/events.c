@@ -25,6 +25,16 @@ static void add_reason(json_t *data, enum end_reason reason)
 	json_object_set_new(data, "reason", json_string(reasons[reason]));
 }
 
+static void add_disk_error(json_t *data, const struct host_error *error)
+{
+	json_object_update_new(data, json_pack("{s:o, s:s, s:s, s:b, s:s}", "device",
+					       json_text(error->name), "operation",
+					       strcmp(error->operation, "read") ? "write" : "read",
+					       "action", "report", "nospace",
+					       error->code == ENOSPC || error->code == EDQUOT,
+					       "reason", strerrordesc_np(error->code)));
+}
+
 void monitor_vm_event(void *context, struct vm *vm, enum vm_event event, const char *message)
 {
 	static const char *const names[] = {
@@ -35,6 +45,7 @@ void monitor_vm_event(void *context, struct vm *vm, enum vm_event event, const c
 		[VM_POWER_BUTTON] = "POWERDOWN",
 		[VM_RESTARTED] = "RESET",
 		[VM_PANICKED] = "GUEST_PANICKED",
+		[VM_DISK_ERROR] = "BLOCK_IO_ERROR",
 		[VM_ENDED] = "SHUTDOWN",
 	};
 	json_t *data = json_pack("{s:s}", "name", vm_name(vm));
@@ -45,7 +56,10 @@ void monitor_vm_event(void *context, struct vm *vm, enum vm_event event, const c
 	if (event == VM_BALLOON_CHANGED)
 		set_pages(data, "actual", vm->guest->config.nr_pages - vm->guest->nr_ballooned);
 	if (event == VM_PANICKED)
-		json_object_set_new(data, "action", json_string("poweroff"));
+		json_object_set_new(data, "action",
+				    json_string(vm->config.continue_on_panic ? "run" : "poweroff"));
+	if (event == VM_DISK_ERROR)
+		add_disk_error(data, &vm->host_error);
 	if (event == VM_RESTARTED || event == VM_ENDED)
 		add_reason(data, event == VM_ENDED ? vm->end_reason : END_RESET);
 	monitor_broadcast(monitor, names[event], data);

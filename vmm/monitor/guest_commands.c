@@ -24,6 +24,8 @@ static int run_launch(struct call *call)
 		ret = vmm_launch(call->vmm, &options->vm, &vm, &call->error);
 	if (!ret) {
 		call->result = json_pack("{s:s}", "name", vm_name(vm));
+		if (*vm->warning.text)
+			json_object_set_new(call->result, "warning", json_text(vm->warning.text));
 		vm_put(vm);
 	}
 	options_destroy(options);

@@ -144,6 +144,15 @@ static int set_pin(struct options *options, const char *value, struct error *err
 	return set_populate(options, value, error);
 }
 
+static int set_disk_serial(struct disk_config *disk, const char *text, struct error *error)
+{
+	if (!*text || strlen(text) > DISK_SERIAL_MAX)
+		return fail(error, EINVAL, "a serial number has 1 to %d characters",
+			    DISK_SERIAL_MAX);
+	snprintf(disk->serial, sizeof(disk->serial), "%s", text);
+	return 0;
+}
+
 /* The flags are taken from the end, so that the file's name may have commas in it. */
 static int add_disk(struct options *options, const char *value, struct error *error)
 {
@@ -152,18 +161,22 @@ static int add_disk(struct options *options, const char *value, struct error *er
 
 	struct disk_config *disk = &options->vm.disks[options->vm.nr_disks++];
 	char *path = must(strdup(value));
+	int ret = 0;
 
-	for (char *comma; (comma = strrchr(path, ',')); *comma = '\0') {
+	for (char *comma; !ret && (comma = strrchr(path, ',')); *comma = '\0') {
 		if (!strcasecmp(comma, ",ro"))
 			disk->read_only = true;
 		else if (!strcasecmp(comma, ",direct"))
 			disk->direct = true;
+		else if (!strcasecmp(comma, ",raw"))
+			disk->raw = true;
+		else if (!strncasecmp(comma, ",serial=", strlen(",serial=")))
+			ret = set_disk_serial(disk, comma + strlen(",serial="), error);
 		else
 			break;
 	}
-
-	int ret = options_set_path(options, path, &disk->path, error);
-
+	if (!ret)
+		ret = options_set_path(options, path, &disk->path, error);
 	free(path);
 	return ret;
 }
@@ -228,6 +241,15 @@ static int set_on_reset(struct options *options, const char *value, struct error
 	return 0;
 }
 
+static int set_on_panic(struct options *options, const char *value, struct error *error)
+{
+	options->vm.continue_on_panic = !strcasecmp(value, "continue");
+	if (!options->vm.continue_on_panic && strcasecmp(value, "exit") != 0)
+		return fail(error, EINVAL, "'%.40s' is not understood; use exit or continue",
+			    value);
+	return 0;
+}
+
 const struct option_spec guest_options[] = {
 	{ "name", "NAME", "1 to 32 of A-Za-z0-9_.- (vm0, vm1, ...)", set_name },
 	{ "kernel", "FILE", "a bzImage or a PVH ELF", set_kernel },
@@ -245,11 +267,13 @@ const struct option_spec guest_options[] = {
 	  "repeated; a NUMA node that it sees, on pool node N", add_guest_node },
 	{ "populate", NULL, "back all its memory before it starts", set_populate },
 	{ "pin", NULL, "also never move or reclaim it", set_pin },
-	{ "disk", "FILE[,ro][,direct]", "repeated; a raw image", add_disk },
+	{ "disk", "FILE[,ro][,direct][,raw][,serial=TEXT]", "repeated; a raw image", add_disk },
 	{ "net", "tap=NAME[,mac=MAC]", "repeated; a network card", add_net },
 	{ "serial", "stdio|file:PATH|none",
 	  "its serial port (run: stdio; launch: kept for console)", set_serial },
 	{ "on-reset", "exit|restart", "what a reset request does (exit)", set_on_reset },
+	{ "on-panic", "exit|continue", "with continue, the kernel's own panic= decides (exit)",
+	  set_on_panic },
 	{ "dump-dtb", "FILE", "write out the device tree that it is handed", set_dump_dtb },
 	{ 0 },
 };
@@ -307,6 +331,32 @@ static int size_from_nodes(struct options *options, struct error *error)
 	return check_memory(total, error);
 }
 
+static bool serial_is_taken(const struct vm_config *vm, const struct disk_config *disk)
+{
+	for (const struct disk_config *other = vm->disks; other < vm->disks + vm->nr_disks; other++)
+		if (other != disk && !strcmp(other->serial, disk->serial))
+			return true;
+	return false;
+}
+
+/* By default the file's name, with a number at its end if another disk has that. */
+static int assign_serials(struct vm_config *vm, struct error *error)
+{
+	for (struct disk_config *disk = vm->disks; disk < vm->disks + vm->nr_disks; disk++) {
+		const char *name = basename(disk->path);
+
+		if (*disk->serial && serial_is_taken(vm, disk))
+			return fail(error, EINVAL, "--disk: two disks have the serial number %s",
+				    disk->serial);
+		if (!*disk->serial)
+			snprintf(disk->serial, sizeof(disk->serial), "%s", name);
+		for (char digit = '2'; digit <= '9' && serial_is_taken(vm, disk); digit++)
+			snprintf(disk->serial, sizeof(disk->serial), "%.*s-%c", DISK_SERIAL_MAX - 2,
+				 name, digit);
+	}
+	return 0;
+}
+
 int guest_options_finish(struct options *options, struct error *error)
 {
 	struct guest_config *memory = &options->vm.memory;
@@ -314,6 +364,8 @@ int guest_options_finish(struct options *options, struct error *error)
 
 	if (!ret && memory->nr_nodes)
 		ret = size_from_nodes(options, error);
+	if (!ret)
+		ret = assign_serials(&options->vm, error);
 	if (ret)
 		return ret;
 	if (!options->vm.kernel)

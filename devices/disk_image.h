@@ -1,0 +1,34 @@
+/* The file or block device behind a disk: opened and locked only if that can ruin nothing. */
+#ifndef DEVICES_DISK_IMAGE_H
+#define DEVICES_DISK_IMAGE_H
+
+#include "mm/base/file.h"
+
+#define SECTOR_BYTES 512
+#define DISK_SERIAL_MAX 20
+
+struct disk_config {
+	char *path;
+	bool read_only, direct;
+	bool raw; /* whatever its first bytes look like */
+	char serial[DISK_SERIAL_MAX + 1];
+};
+
+struct disk_image {
+	struct file file;
+	int direct_fd;   /* the same file past the page cache, or -1 */
+	int flush_error; /* of the first flush that failed */
+};
+
+int disk_image_open(struct disk_image *image, const struct disk_config *config,
+		    struct error *error);
+/* Also after a failed open. */
+void disk_image_close(struct disk_image *image);
+
+/* data is page-aligned if the image is direct. */
+int disk_image_read(struct disk_image *image, void *data, size_t size, uint64_t offset);
+int disk_image_write(struct disk_image *image, const void *data, size_t size, uint64_t offset);
+int disk_image_flush(struct disk_image *image);
+int disk_image_discard(struct disk_image *image, uint64_t offset, uint64_t size);
+
+#endif

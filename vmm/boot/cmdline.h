@@ -1,0 +1,12 @@
+/* A kernel's command line, split into words as Linux splits it. */
+#ifndef VMM_BOOT_CMDLINE_H
+#define VMM_BOOT_CMDLINE_H
+
+#include "vmm/config.h"
+
+/* The user's text with our words added where the kernel sees them. The caller frees it. */
+char *cmdline_compose(const char *text, unsigned nr_devices, uint64_t dtb_address);
+/* A word that leaves Linux without its devices on this machine, or NULL. */
+const char *cmdline_find_harmful(const char *text);
+
+#endif
