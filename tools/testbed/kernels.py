@@ -91,7 +91,7 @@ def _is_current(kernel: Kernel, directory: Path) -> bool:
 
 def _fetch(kernel: Kernel, directory: Path) -> None:
     print(f"Fetching {kernel.meta_package} into {directory}", file=sys.stderr)
-    archive = Archive(directory.parent / f"apt-{kernel.architecture}", kernel.architecture)
+    archive = Archive(directory.parent, kernel.architecture)
     packages = [archive.kernel_package(kernel.meta_package), "busybox-static"]
     if _has_memtester(kernel):
         packages += ["memtester", "libc6"]
