@@ -46,7 +46,8 @@ GUEST = Role("linux", "memhold",
              "virtio_mmio virtio_balloon virtio_blk virtio_net virtio_rng crc32c_generic ext4 "
              "pvpanic_mmio button evdev", FAST_BOOT)
 HOST = Role("nested", "relay",
-            "kvm_amd tun loop 9pnet_virtio 9p overlay virtio_blk crc32c_generic ext4",
+            "kvm_amd tun loop virtio_pci virtio_console 9pnet_virtio 9p overlay virtio_blk "
+            "crc32c_generic ext4",
             FAST_BOOT + " transparent_hugepage=madvise pci=noacpi init_on_alloc=0")
 
 KERNELS = {
@@ -54,6 +55,7 @@ KERNELS = {
     "6.12": Kernel("linux-image-6.12-cloud-amd64", "amd64", GUEST),
     "686": Kernel("linux-image-686", "i386", GUEST),
     "nested": Kernel("linux-image-6.12-amd64", "amd64", HOST),
+    "nested-6.1": Kernel("linux-image-amd64", "amd64", HOST),
 }
 
 # Where each file goes, and where its package has it.
