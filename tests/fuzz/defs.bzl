@@ -11,7 +11,6 @@ _COPTS = [
     "-fno-omit-frame-pointer",
     "-Wall",
     "-Wextra",
-    "-Werror",
     # Unlike gcc, clang says this of tables whose last fields are left zero.
     "-Wno-missing-field-initializers",
 ]
@@ -44,9 +43,10 @@ def _compile(ctx):
     """Returns the objects and headers of srcs and deps."""
     headers = _with_extension("h", ctx.files.srcs + ctx.files.deps)
     objects = _with_extension("o", ctx.files.deps)
+    strictness = ["-Werror"] if "-Werror" in ctx.fragments.cpp.copts else []
     for source in _with_extension("c", ctx.files.srcs):
         output = ctx.actions.declare_file("_objs/%s/%s.o" % (ctx.label.name, source.path))
-        options = _COPTS + _coverage_options(source)
+        options = _COPTS + strictness + _coverage_options(source)
         _clang(ctx, output, [source] + headers, options + ["-c", source.path])
         objects.append(output)
     return objects, headers
@@ -63,8 +63,8 @@ def _binary(ctx):
 
 _ATTRS = {"srcs": attr.label_list(allow_files = [".c", ".h"]), "deps": attr.label_list()}
 
-fuzz_library = rule(_library, attrs = _ATTRS)
-_fuzz_binary = rule(_binary, attrs = _ATTRS, executable = True)
+fuzz_library = rule(_library, attrs = _ATTRS, fragments = ["cpp"])
+_fuzz_binary = rule(_binary, attrs = _ATTRS, fragments = ["cpp"], executable = True)
 
 def fuzz_test(name, runs, library = ":fixture"):
     """A test that replays regressions/NAME and the seeds, and then tries mutations of them.
