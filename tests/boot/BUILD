@@ -43,6 +43,13 @@ load(":sanitize.bzl", "sanitized")
 ]]
 
 boot_test(
+    name = "debian_test",
+    srcs = ["test_debian.py"],
+    data = ["//:manual"],
+    needs = "linux",
+)
+
+boot_test(
     name = "linux_devices_test",
     srcs = ["test_linux_devices.py"],
     machine = [

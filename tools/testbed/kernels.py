@@ -1,7 +1,7 @@
-"""The cache of Debian kernels, each with an initramfs built for it.
+"""The cache of Debian kernels, each with an initramfs built for it, and of one whole system.
 
-CACHE/NAME holds `packages` (unpacked once), `vmlinuz`, `initrd`, `cmdline` and `stamp`. Each
-appears by rename, and the stamp last, so an interrupted run leaves nothing that looks finished.
+A kernel's CACHE/NAME holds `packages` (unpacked once), `vmlinuz`, `initrd` and `cmdline`. A `stamp`
+of the inputs is written last, so an interrupted run leaves nothing that looks finished.
 """
 
 import fcntl
@@ -18,6 +18,7 @@ from pathlib import Path
 from testbed import Failure
 from testbed.debian import Archive
 from testbed.initramfs import Initramfs
+from testbed.system import System
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -37,6 +38,23 @@ class Kernel:
     architecture: str
     role: Role
 
+    def inputs(self) -> list[Path]:
+        return [*sorted((ROOT / "guest" / self.role.sources).glob("[!.]*")),
+                ROOT / "tools/testbed/initramfs.py", ROOT / "tools/testbed/kernels.py"]
+
+    def build(self, directory: Path) -> None:
+        packages = directory / "packages"
+        if not packages.exists():
+            _fetch(self, directory)
+        files = {
+            "vmlinuz": next(packages.glob("boot/vmlinuz-*")).read_bytes(),
+            "initrd": _build_initramfs(self, packages),
+            "cmdline": self.role.cmdline.encode(),
+        }
+        for name, data in files.items():
+            (directory / "new").write_bytes(data)
+            (directory / "new").rename(directory / name)
+
 
 # docs/guests.md gives the reasons.
 FAST_BOOT = ("console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable no_timer_check "
@@ -50,12 +68,13 @@ HOST = Role("nested", "relay",
             "crc32c_generic ext4",
             FAST_BOOT + " transparent_hugepage=madvise pci=noacpi init_on_alloc=0")
 
-KERNELS = {
+KERNELS: dict[str, Kernel | System] = {
     "6.1": Kernel("linux-image-cloud-amd64", "amd64", GUEST),
     "6.12": Kernel("linux-image-6.12-cloud-amd64", "amd64", GUEST),
     "686": Kernel("linux-image-686", "i386", GUEST),
     "nested": Kernel("linux-image-6.12-amd64", "amd64", HOST),
     "nested-6.1": Kernel("linux-image-amd64", "amd64", HOST),
+    "debian": System(),
 }
 
 # Where each file goes, and where its package has it.
@@ -79,16 +98,6 @@ def cache_directory() -> Path:
 
 def _has_memtester(kernel: Kernel) -> bool:
     return kernel.role is GUEST and kernel.architecture == "amd64"
-
-
-def _stamp(kernel: Kernel) -> bytes:
-    inputs = [*sorted((ROOT / "guest" / kernel.role.sources).glob("[!.]*")),
-              ROOT / "tools/testbed/initramfs.py", ROOT / "tools/testbed/kernels.py"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in inputs)).hexdigest().encode()
-
-
-def _is_current(kernel: Kernel, directory: Path) -> bool:
-    return (directory / "stamp").exists() and (directory / "stamp").read_bytes() == _stamp(kernel)
 
 
 def _fetch(kernel: Kernel, directory: Path) -> None:
@@ -134,27 +143,15 @@ def _build_initramfs(kernel: Kernel, packages: Path) -> bytes:
     return image.to_bytes()
 
 
-def _update(kernel: Kernel, directory: Path) -> None:
-    packages = directory / "packages"
-    if not packages.exists():
-        _fetch(kernel, directory)
-    stamp = _stamp(kernel)
-    files = {
-        "vmlinuz": next(packages.glob("boot/vmlinuz-*")).read_bytes(),
-        "initrd": _build_initramfs(kernel, packages),
-        "cmdline": kernel.role.cmdline.encode(),
-        "stamp": stamp,
-    }
-    (directory / "stamp").unlink(missing_ok=True)
-    for name, data in files.items():
-        (directory / "new").write_bytes(data)
-        (directory / "new").rename(directory / name)
+def _has_stamp(directory: Path, stamp: str) -> bool:
+    return (directory / "stamp").exists() and (directory / "stamp").read_text() == stamp
 
 
 def prepare(name: str) -> Path:
     """Returns the kernel's directory, after fetching and building what it lacks."""
     kernel, directory = KERNELS[name], cache_directory() / name
-    if _is_current(kernel, directory):
+    stamp = hashlib.sha256(b"".join(path.read_bytes() for path in kernel.inputs())).hexdigest()
+    if _has_stamp(directory, stamp):
         return directory
     if _in_bazel_test() or "BUDDYVM_NESTED" in os.environ:
         raise Failure(f"{directory} is missing or out of date, and cannot be built from a test "
@@ -162,6 +159,8 @@ def prepare(name: str) -> Path:
     directory.parent.mkdir(parents=True, exist_ok=True)
     with open(directory.parent / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        if not _is_current(kernel, directory):
-            _update(kernel, directory)
+        if not _has_stamp(directory, stamp):
+            (directory / "stamp").unlink(missing_ok=True)
+            kernel.build(directory)
+            (directory / "stamp").write_text(stamp)
     return directory
