@@ -12,3 +12,13 @@ filegroup(
     ] + glob(["docs/*"]),
     visibility = ["//visibility:public"],
 )
+
+filegroup(
+    name = "build_settings",
+    srcs = [
+        ".bazeliskrc",
+        ".bazelrc",
+        ".ci/run",
+    ],
+    visibility = ["//tests:__subpackages__"],
+)

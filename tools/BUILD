@@ -20,5 +20,6 @@ exports_files([
     "demo",
     "install",
     "promtool",
+    "setup",
     "tour.py",
 ])

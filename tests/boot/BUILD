@@ -50,6 +50,16 @@ boot_test(
 )
 
 boot_test(
+    name = "tools_test",
+    srcs = ["test_tools.py"],
+    data = [
+        "//:build_settings",
+        "//tools:setup",
+    ],
+    needs = "nothing",
+)
+
+boot_test(
     name = "linux_devices_test",
     srcs = ["test_linux_devices.py"],
     machine = [

@@ -6,7 +6,7 @@ def boot_test(name, srcs, needs = "kvm", machine = [], data = [], env = {}):
     Args:
       name: the target's name.
       srcs: the test files.
-      needs: kvm, linux or nested, as tools/where takes them.
+      needs: nothing, kvm, linux or nested, as tools/where takes them.
       machine: options for tools/nested, should it be used.
       data: further files that the tests read.
       env: further environment variables.

@@ -1,5 +1,5 @@
 #!/bin/bash
-# usage: pytest.sh kvm|linux|nested [NESTED OPTION...] -- TEST FILE...
+# usage: pytest.sh nothing|kvm|linux|nested [NESTED OPTION...] -- TEST FILE...
 set -euo pipefail
 
 where=()
