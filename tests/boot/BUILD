@@ -38,6 +38,7 @@ load(":sanitize.bzl", "sanitized")
     needs = "linux",
 ) for name in [
     "linux",
+    "linux_faults",
     "linux_reclaim",
     "linux_turns",
 ]]
@@ -59,15 +60,18 @@ boot_test(
     needs = "nothing",
 )
 
-boot_test(
-    name = "linux_devices_test",
-    srcs = ["test_linux_devices.py"],
+[boot_test(
+    name = name + "_test",
+    srcs = ["test_%s.py" % name],
     machine = [
         "--nodes=2",
         "--disk=256M",
     ],
     needs = "nested",
-)
+) for name in [
+    "hosts",
+    "linux_devices",
+]]
 
 [(
     sanitized(
