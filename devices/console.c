@@ -235,7 +235,7 @@ static void deliver_rest(struct console *console, int fd, struct chunk *in)
 static void add_reader(struct console *console, struct console_reader *reader)
 {
 	pthread_mutex_lock(&console->lock);
-	reader->position = excess(console->written, CONSOLE_HISTORY_BYTES);
+	reader->position = MAX(reader->position, excess(console->written, CONSOLE_HISTORY_BYTES));
 	reader->next = console->readers;
 	console->readers = reader;
 	pthread_mutex_unlock(&console->lock);
@@ -254,9 +254,11 @@ static void remove_reader(struct console *console, struct console_reader *reader
 }
 
 int console_pump(struct console *console, int fd, enum console_direction direction,
-		 struct error *error)
+		 uint64_t *position, struct error *error)
 {
-	struct console_reader reader = { .progress_ms = now_ms(), .direction = direction };
+	struct console_reader reader = { .position = *position,
+					 .progress_ms = now_ms(),
+					 .direction = direction };
 	int ret = doorbell_create(&reader.doorbell, error);
 	struct chunk in = { .size = 0 };
 
@@ -266,6 +268,7 @@ int console_pump(struct console *console, int fd, enum console_direction directi
 	ret = pump(console, &reader, fd, &in);
 	remove_reader(console, &reader);
 	close(reader.doorbell);
+	*position = reader.position;
 
 	if (direction == CONSOLE_BOTH_WAYS)
 		deliver_rest(console, fd, &in);

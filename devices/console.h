@@ -45,10 +45,11 @@ void console_end(struct console *console, enum console_direction direction);
 bool console_shows_panic(struct console *console);
 
 /*
- * Copies between the port and a non-blocking descriptor, history first, until either ends. It fails
- * if output was lost.
+ * Copies between the port and a non-blocking descriptor, until either ends. It starts at *position
+ * in the output, or where the history does, and leaves there how far it came. It fails if output
+ * was lost.
  */
 int console_pump(struct console *console, int fd, enum console_direction direction,
-		 struct error *error);
+		 uint64_t *position, struct error *error);
 
 #endif

@@ -1,9 +1,6 @@
 #include "devices/disk_image.h"
 
 #include <fcntl.h>
-#include <glob.h>
-#include <limits.h>
-#include <sys/file.h>
 #include <unistd.h>
 
 #include "mm/base/thread.h"
@@ -32,6 +29,7 @@ static const struct format {
 	{ MAGIC(4, "1AY&SY"), "bzip2-compressed", UNPACK " with 'bzip2 -d'" },
 	{ MAGIC(0, "\x28\xb5\x2f\xfd"), "zstd-compressed", UNPACK " with 'zstd -d'" },
 	{ MAGIC(0, "\x04\x22\x4d\x18"), "lz4-compressed", UNPACK " with 'lz4 -d'" },
+	{ MAGIC(257, "ustar"), "a tar archive", UNPACK " with 'tar -xf'" },
 	{ MAGIC(0, "PK\x03\x04"), "a zip archive", UNPACK },
 	{ MAGIC(0, "7z\xbc\xaf\x27\x1c"), "a 7z archive", UNPACK },
 };
@@ -60,47 +58,15 @@ static int check_format(const struct file *file, const struct disk_config *confi
 	return 0;
 }
 
-/* Both kinds of lock, since QEMU looks for fcntl()'s and flock(1) for flock()'s. */
-static int lock(int fd, const struct disk_config *config, struct error *error)
+/* A GPT is in the second sector, and so says what size of sector the disk was laid out for. */
+static unsigned find_sector_bytes(const struct file *file)
 {
-	struct flock range = { .l_type = config->read_only ? F_RDLCK : F_WRLCK };
+	static const char gpt[] = "EFI PART";
+	char at_512[sizeof(gpt)] = "", at_4096[sizeof(gpt)] = "";
 
-	if ((flock(fd, (config->read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) ||
-	     fcntl(fd, F_OFD_SETLK, &range)) &&
-	    errno == EAGAIN)
-		return fail(error, EBUSY,
-			    "%s is in use and locked; "
-			    "only guests that all give ',ro' can share a disk",
-			    config->path);
-	return 0;
-}
-
-/* `mount -o loop` takes no lock. A loop device that we may not open is taken to be mounted. */
-static int check_loop_devices(const char *path, struct error *error)
-{
-	char backing[PATH_MAX], name[32], device[64];
-	glob_t loops;
-	int ret = 0;
-
-	if (glob("/sys/block/loop*/loop/backing_file", 0, NULL, &loops))
-		return 0;
-	for (size_t i = 0; !ret && i < loops.gl_pathc; i++) {
-		if (!file_read_line(loops.gl_pathv[i], "", backing, sizeof(backing)) ||
-		    !file_is_same(path, backing) ||
-		    sscanf(loops.gl_pathv[i], "/sys/block/%31[^/]", name) != 1)
-			continue;
-		snprintf(device, sizeof(device), "/dev/%s", name);
-
-		int fd = open(device, O_RDONLY | O_EXCL | O_CLOEXEC);
-
-		if (fd < 0)
-			ret = fail(error, EBUSY,
-				   "%s is in use by the host, as %s; unmount and detach that first",
-				   path, device);
-		close_fd(fd);
-	}
-	globfree(&loops);
-	return ret;
+	read_at(file->fd, at_512, strlen(gpt), SECTOR_BYTES);
+	read_at(file->fd, at_4096, strlen(gpt), PAGE_BYTES);
+	return strcmp(at_512, gpt) != 0 && !strcmp(at_4096, gpt) ? PAGE_BYTES : SECTOR_BYTES;
 }
 
 static int open_direct(struct disk_image *image, const struct disk_config *config, int mode,
@@ -131,11 +97,12 @@ int disk_image_open(struct disk_image *image, const struct disk_config *config, 
 	if (ret == -ENOENT && strchr(basename(config->path), ','))
 		error_prefix(error, "a disk's only flags are ro, direct, raw and serial=TEXT");
 	if (!ret)
-		ret = lock(image->file.fd, config, error);
-	if (!ret && !config->read_only)
-		ret = check_loop_devices(config->path, error);
+		ret = file_lock(image->file.fd, config->path, !config->read_only,
+				"only guests that all give ',ro' can share a disk", error);
 	if (!ret)
 		ret = check_format(&image->file, config, error);
+	if (!ret)
+		image->sector_bytes = find_sector_bytes(&image->file);
 	return ret || !config->direct ? ret : open_direct(image, config, mode, error);
 }
 

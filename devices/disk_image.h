@@ -16,8 +16,9 @@ struct disk_config {
 
 struct disk_image {
 	struct file file;
-	int direct_fd;   /* the same file past the page cache, or -1 */
-	int flush_error; /* of the first flush that failed */
+	unsigned sector_bytes; /* what the guest is told */
+	int direct_fd;         /* the same file past the page cache, or -1 */
+	int flush_error;       /* of the first flush that failed */
 };
 
 int disk_image_open(struct disk_image *image, const struct disk_config *config,

@@ -97,7 +97,7 @@ static size_t find_directory(const struct hierarchy *hierarchy, const char *grou
 	return length;
 }
 
-static void apply_group(const struct hierarchy *hierarchy, const char *directory,
+static void apply_group(const struct hierarchy *hierarchy, const char *directory, bool is_top,
 			struct host_memory *memory)
 {
 	uint64_t limit = UINT64_MAX, used = read_number(directory, hierarchy->usage, "", 1, 0);
@@ -105,6 +105,10 @@ static void apply_group(const struct hierarchy *hierarchy, const char *directory
 
 	for (size_t i = 0; i < ARRAY_SIZE(hierarchy->limits) && hierarchy->limits[i]; i++)
 		limit = MIN(limit, read_number(directory, hierarchy->limits[i], "", 1, UINT64_MAX));
+	/* Version 1 also tells of the groups that a container cannot see. */
+	if (is_top)
+		limit = MIN(limit, read_number(directory, "memory.stat",
+					       "hierarchical_memory_limit ", 1, UINT64_MAX));
 	for (size_t i = 0; i < ARRAY_SIZE(hierarchy->caches); i++)
 		used = excess(used,
 			      read_number(directory, "memory.stat", hierarchy->caches[i], 1, 0));
@@ -125,8 +129,8 @@ static void apply_hierarchy(const struct hierarchy *hierarchy, struct host_memor
 	size_t top = find_group(hierarchy, group) ? find_directory(hierarchy, group, directory) : 0;
 
 	for (char *slash; top; *slash = '\0') {
-		apply_group(hierarchy, directory, memory);
 		slash = strrchr(directory + top, '/');
+		apply_group(hierarchy, directory, !slash, memory);
 		if (!slash)
 			break;
 	}

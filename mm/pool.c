@@ -141,11 +141,6 @@ static int check_host_memory(struct pool *pool, struct error *error)
 			    "--prefault needs %s but %s has %s available; make the pool smaller",
 			    SIZE_TEXT(size_bytes), host.available_in.text,
 			    SIZE_TEXT(host.available_bytes));
-	if (size_bytes + PROCESS_OVERHEAD_BYTES > host.limit_bytes)
-		pool_log(pool,
-			 "warning: the pool has %s but %s has only %s, so busy guests can get the "
-			 "process killed; make the pool smaller",
-			 SIZE_TEXT(size_bytes), host.limited_by.text, SIZE_TEXT(host.limit_bytes));
 	return 0;
 }
 

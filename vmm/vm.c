@@ -7,7 +7,6 @@
 
 /* What a guest can repeat at will is reported at most this often. */
 #define EVENT_PAUSE_MS 1000
-#define MAX_HOST_ERRORS_LOGGED 16
 #define DRIVER_PATIENCE_MS 30000
 /* Keeps a guest that resets at once from flooding the clients with events. */
 #define RESTART_PAUSE_US 250000
@@ -47,10 +46,14 @@ static void machine_panicked(void *context)
 static void device_refused(void *context, const struct host_error *error)
 {
 	struct vm *vm = context;
+	struct vm_mail *mail = &vm->mail;
+	unsigned i = 0;
 
 	pthread_mutex_lock(&vm->mail_lock);
-	if (!vm->mail.host_error.code || (error->is_disk && !vm->mail.host_error.is_disk)) {
-		vm->mail.host_error = *error;
+	while (i < mail->nr_host_errors && mail->host_errors[i].name != error->name)
+		i++;
+	if (i == mail->nr_host_errors) {
+		mail->host_errors[mail->nr_host_errors++] = *error;
 		pthread_cond_signal(&vm->mail_arrived);
 	}
 	pthread_mutex_unlock(&vm->mail_lock);
@@ -170,20 +173,32 @@ static void restart(struct vm *vm)
 	follow_starvation(vm, "");
 }
 
-/* Repeats of the same error are left out of the log. */
+/* Each cause is logged once for each file. */
+static bool is_worth_logging(struct vm *vm, const struct host_error *error)
+{
+	for (unsigned i = 0; i < vm->nr_logged_errors; i++)
+		if (vm->logged_errors[i].name == error->name &&
+		    vm->logged_errors[i].code == error->code)
+			return false;
+	if (vm->nr_logged_errors == VM_MAX_LOGGED_ERRORS)
+		return false;
+	vm->logged_errors[vm->nr_logged_errors++] = *error;
+	return true;
+}
+
 static void report_host_error(struct vm *vm, const struct host_error *error)
 {
-	bool is_new = error->name != vm->host_error.name || error->code != vm->host_error.code;
 	struct error message;
 
-	error_set(&message, error->code, "cannot %s %s%s", error->operation,
-		  error->is_disk ? "" : "the tap ", error->name);
+	if (!error->is_disk && error->code == EIO)
+		error_set(&message, 0, "the tap %s is down; run 'ip link set %s up'", error->name,
+			  error->name);
+	else
+		error_set(&message, error->code, "cannot %s %s%s", error->operation,
+			  error->is_disk ? "" : "the tap ", error->name);
 	vm->host_error = *error;
-	if (is_new && vm->nr_host_errors_logged < MAX_HOST_ERRORS_LOGGED)
-		pool_log(vm->vmm->pool, "%s: %s%s", vm_name(vm), message.text,
-			 ++vm->nr_host_errors_logged == MAX_HOST_ERRORS_LOGGED
-				 ? " (no more will be logged)"
-				 : "");
+	if (is_worth_logging(vm, error))
+		pool_log(vm->vmm->pool, "%s: %s", vm_name(vm), message.text);
 	if (error->is_disk)
 		emit(vm, VM_DISK_ERROR, message.text);
 }
@@ -212,7 +227,7 @@ static struct vm_mail wait_for_mail(struct vm *vm, uint64_t quiet_until_ms)
 
 	pthread_mutex_lock(&vm->mail_lock);
 	while (!mail->end && !mail->starved_changed && !mail->panicked) {
-		bool held = mail->balloon_changed || mail->host_error.code;
+		bool held = mail->balloon_changed || mail->nr_host_errors;
 		uint64_t due_ms = MIN(held ? quiet_until_ms : NEVER, vm->drivers_due_ms);
 
 		if (now_ms() >= due_ms)
@@ -224,10 +239,10 @@ static struct vm_mail wait_for_mail(struct vm *vm, uint64_t quiet_until_ms)
 
 	if (mail->end || now_ms() >= quiet_until_ms) {
 		mail->balloon_changed = false;
-		mail->host_error.code = 0;
+		mail->nr_host_errors = 0;
 	} else {
 		taken.balloon_changed = false;
-		taken.host_error.code = 0;
+		taken.nr_host_errors = 0;
 	}
 	mail->starved_changed = mail->panicked = false;
 	mail->end = END_NONE;
@@ -250,9 +265,9 @@ static void vm_main(void *argument)
 			quiet_until_ms = now_ms() + EVENT_PAUSE_MS;
 			emit(vm, VM_BALLOON_CHANGED, NULL);
 		}
-		if (mail.host_error.code) {
+		for (unsigned i = 0; i < mail.nr_host_errors; i++) {
 			quiet_until_ms = now_ms() + EVENT_PAUSE_MS;
-			report_host_error(vm, &mail.host_error);
+			report_host_error(vm, &mail.host_errors[i]);
 		}
 		if (mail.panicked)
 			emit(vm, VM_PANICKED, NULL);
@@ -281,10 +296,18 @@ static void serial_main(void *argument)
 {
 	struct vm *vm = argument;
 	struct error error;
+	uint64_t position = 0;
+	int ret, logged = 0;
 
-	if (console_pump(vm->console, vm->serial_fd, CONSOLE_OUTPUT_ONLY, &error))
-		pool_log(vm->vmm->pool, "%s: %s: %s", vm_name(vm), vm->config.serial_path,
-			 error.text);
+	/* A full disk may get room again, as when the file is rotated. */
+	do {
+		ret = console_pump(vm->console, vm->serial_fd, CONSOLE_OUTPUT_ONLY, &position,
+				   &error);
+		if (ret && ret != logged)
+			pool_log(vm->vmm->pool, "%s: %s: %s", vm_name(vm), vm->config.serial_path,
+				 error.text);
+		logged = ret;
+	} while (ret == -ENOSPC || ret == -EDQUOT || ret == -EFBIG);
 }
 
 static int open_serial_file(struct vm *vm, struct error *error)

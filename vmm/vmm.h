@@ -16,6 +16,8 @@
 
 #include "vmm/machine.h"
 
+#define VM_MAX_LOGGED_ERRORS 32
+
 enum vm_event {
 	VM_STOPPED,
 	VM_RESUMED,
@@ -31,7 +33,8 @@ enum vm_event {
 /* What other threads leave for the vm thread. */
 struct vm_mail {
 	bool balloon_changed, starved_changed, panicked;
-	struct host_error host_error; /* if its code is not 0 */
+	struct host_error host_errors[VM_MAX_DEVICES]; /* at most one for each file or tap */
+	unsigned nr_host_errors;
 	enum end_reason end;
 	struct error starved_message, end_message;
 };
@@ -57,7 +60,8 @@ struct vm {
 	/* The vm thread's own: */
 	enum end_reason end_reason;   /* valid for VM_ENDED */
 	struct host_error host_error; /* the latest; valid for VM_DISK_ERROR */
-	unsigned nr_host_errors_logged;
+	struct host_error logged_errors[VM_MAX_LOGGED_ERRORS];
+	unsigned nr_logged_errors;
 	uint64_t drivers_due_ms;
 
 	pthread_mutex_t mail_lock;

@@ -207,7 +207,7 @@ static void read_config(struct virtio_device *device, void *config)
 	const struct virtio_blk_config values = {
 		.capacity = blk_of(device)->image.file.size_bytes / SECTOR_BYTES,
 		.seg_max = VIRTQ_MAX_SIZE - 2,
-		.blk_size = SECTOR_BYTES,
+		.blk_size = blk_of(device)->image.sector_bytes,
 		.max_discard_sectors = GIB / SECTOR_BYTES,
 		.max_discard_seg = MAX_DISCARD_SEGMENTS,
 		.discard_sector_alignment = PAGE_BYTES / SECTOR_BYTES,

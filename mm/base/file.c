@@ -1,6 +1,7 @@
 #include "mm/base/file.h"
 
 #include <fcntl.h>
+#include <glob.h>
 #include <limits.h>
 #include <sys/file.h>
 #include <sys/stat.h>
@@ -23,6 +24,47 @@ int file_open(struct file *file, const char *path, int flags, struct error *erro
 	return 0;
 }
 
+/* `mount -o loop` takes no lock. A loop device that we may not open is taken to be mounted. */
+static int check_loop_devices(const char *path, struct error *error)
+{
+	char backing[PATH_MAX], name[32], device[64];
+	glob_t loops;
+	int ret = 0;
+
+	if (glob("/sys/block/loop*/loop/backing_file", 0, NULL, &loops))
+		return 0;
+	for (size_t i = 0; !ret && i < loops.gl_pathc; i++) {
+		if (!file_read_line(loops.gl_pathv[i], "", backing, sizeof(backing)) ||
+		    !file_is_same(path, backing) ||
+		    sscanf(loops.gl_pathv[i], "/sys/block/%31[^/]", name) != 1)
+			continue;
+		snprintf(device, sizeof(device), "/dev/%s", name);
+
+		int fd = open(device, O_RDONLY | O_EXCL | O_CLOEXEC);
+
+		if (fd < 0)
+			ret = fail(error, EBUSY,
+				   "%s is in use by the host, as %s; unmount and detach that first",
+				   path, device);
+		else
+			close(fd);
+	}
+	globfree(&loops);
+	return ret;
+}
+
+/* Both kinds of lock, since QEMU looks for fcntl()'s and flock(1) for flock()'s. */
+int file_lock(int fd, const char *path, bool to_write, const char *remedy, struct error *error)
+{
+	struct flock range = { .l_type = to_write ? F_WRLCK : F_RDLCK };
+
+	if ((flock(fd, (to_write ? LOCK_EX : LOCK_SH) | LOCK_NB) ||
+	     fcntl(fd, F_OFD_SETLK, &range)) &&
+	    errno == EAGAIN)
+		return fail(error, EBUSY, "%s is in use and locked; %s", path, remedy);
+	return to_write ? check_loop_devices(path, error) : 0;
+}
+
 int file_create(const char *path, int *created, struct error *error)
 {
 	/* Appending keeps a log that is rotated by truncation from starting with a hole. */
@@ -40,9 +82,9 @@ int file_create(const char *path, int *created, struct error *error)
 
 	if (S_ISBLK(status.st_mode))
 		ret = fail(error, EINVAL, "%s is a block device; name a file", path);
-	else if (regular && flock(fd, LOCK_EX | LOCK_NB) && errno == EAGAIN)
-		ret = fail(error, EBUSY, "%s is in use and locked; name another file", path);
-	else if (regular && ftruncate(fd, 0))
+	else if (regular)
+		ret = file_lock(fd, path, true, "name another file", error);
+	if (!ret && regular && ftruncate(fd, 0))
 		ret = fail_errno(error, "cannot write to %s", path);
 	if (ret)
 		close(fd);

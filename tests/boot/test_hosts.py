@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from driver import MIB, Failure
+from driver import MIB, Failure, wait_for
 from support import EXERCISER, assert_refused, buddyvm, refused, run_exerciser, sh
 
 SCRATCH_DISK = Path(os.environ["BUDDYVM_NESTED_DISK"])
@@ -106,6 +106,7 @@ def test_what_the_host_has_mounted_is_not_written_to(tmp):
         with mounted(device, tmp / "mnt"):
             assert_refused(run_exerciser("exit", "--disk", device), 1, device, "in use")
             assert_refused(run_exerciser("exit", "--disk", image), 1, device, "in use")
+            assert_refused(run_exerciser("exit", "--dump-dtb", image), 1, device, "in use")
             assert_refused(run_exerciser("exit", "--serial", f"file:{device}"), 1, "block device")
             assert run_exerciser("exit", "--disk", f"{device},ro").returncode == 0
         assert run_exerciser("exit", "--disk", device).returncode == 0
@@ -140,6 +141,17 @@ def test_a_full_disk_is_reported_once_with_the_file_and_the_cause(serve, sparse_
         assert (event["device"], event["operation"], event["nospace"]) == (
             str(sparse_image), "write", True)
     assert pool.log() == f"buddyvm: vm0: cannot write {sparse_image}: No space left on device\n"
+
+
+def test_a_serial_file_goes_on_when_its_disk_has_room_again(serve, sparse_image):
+    pool, log = serve(), sparse_image.with_name("log")
+    sh(f"fallocate -l 1M {sparse_image}")
+    guest = pool.start("--serial", f"file:{log}")
+    wait_for(lambda: f"{log}: cannot write the serial output: No space" in pool.log(), "it says so")
+    sparse_image.unlink()
+    guest.do("touch 0 4K")
+    wait_for(lambda: b"ok touch" in log.read_bytes(), "the file has the new output")
+    assert pool.log().count("\n") == 1
 
 
 def test_direct_io_takes_any_sector_on_a_host_disk_with_larger_ones(serve, tmp):

@@ -32,13 +32,14 @@ def test_files_survive_migration_and_balloon_pressure_and_a_tap_carries_data(ser
     sh("ip link set tap0 mtu 9000 up")
     leave_offloads_set("tap0")
     sh(f"truncate -s 1M {tmp}/4kn.img")
+    (tmp / "gpt.img").write_bytes((bytes(4096) + b"EFI PART").ljust(MIB, b"\0"))
     large_sectors = sh(f"losetup -f --show --sector-size 4096 {tmp}/4kn.img").decode().strip()
     pool = serve("--pool", "640M", "--nodes", "2")
     guest = pool.boot("6.1", "--memory", "224M", "--disk", f"{images['a']},direct",
                       "--disk", images["b"], "--disk", f"{large_sectors},direct,serial=mine",
-                      "--net", "tap=tap0,mac=02:00:00:00:00:2a")
-    assert guest.sh("cd /sys/block; grep -h . vd?/serial vdc/queue/logical_block_size; cd /"
-                    ).split() == ["disk.img", "disk.img-2", "mine", "512"]
+                      "--disk", tmp / "gpt.img", "--net", "tap=tap0,mac=02:00:00:00:00:2a")
+    assert guest.sh("cd /sys/block; grep -h . vd?/serial vd[cd]/queue/logical_block_size; cd /"
+                    ).split() == ["disk.img", "disk.img-2", "mine", "gpt.img", "512", "4096"]
     assert guest.sh("cat /sys/class/net/eth0/address") == "02:00:00:00:00:2a"
     assert guest.sh("head -c 64 /dev/hwrng | wc -c") == "64"
 

@@ -63,8 +63,9 @@ char *cmdline_compose(const char *text, unsigned nr_devices, uint64_t dtb_addres
 
 const char *cmdline_find_harmful(const char *text)
 {
-	static const char *const harmful[] = { "noapic", "nolapic", "disableapic", "acpi=off",
-					       "acpi=noirq" };
+	static const char *const harmful[] = { "noapic",   "nolapic",    "disableapic",
+					       "acpi=off", "acpi=noirq", "apic=off",
+					       "nosmp",    "maxcpus=0",  "pci=noacpi" };
 
 	for (struct word word = { .start = text }; next_kernel_word(&word);)
 		for (size_t i = 0; i < ARRAY_SIZE(harmful); i++)

@@ -4,6 +4,7 @@
 
 #include "devices/uart.h"
 #include "vmm/boot/loader.h"
+#include "vmm/cpuid.h"
 
 #define IOAPIC_PHANDLE 1
 #define RISING_EDGE 0 /* in the binding of the CE4100 I/O APIC */
@@ -62,12 +63,14 @@ static void put_chosen(const struct loader *loader, const char *cmdline, void *b
 
 static void put_cpus(const struct loader *loader, void *blob)
 {
+	struct cpu_topology topology = cpu_topology(loader->config);
+
 	ok(fdt_begin_node(blob, "cpus"));
 	put_cell_sizes(blob, 1, 0);
 	for (unsigned cpu = 0; cpu < loader->config->nr_cpus; cpu++) {
-		begin_at(blob, "cpu", cpu);
+		begin_at(blob, "cpu", topology.apic_id[cpu]);
 		put_string(blob, "device_type", "cpu");
-		ok(fdt_property_u32(blob, "reg", cpu));
+		ok(fdt_property_u32(blob, "reg", topology.apic_id[cpu]));
 		ok(fdt_property_u32(blob, "numa-node-id", loader->config->cpu_node[cpu]));
 		ok(fdt_end_node(blob));
 	}

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "mm/base/sandbox.h"
+#include "mm/host_memory.h"
 #include "vmm/cli/cli.h"
 #include "vmm/cli/terminal.h"
 #include "vmm/options/options.h"
@@ -82,11 +83,32 @@ static enum end_reason wait_for_end(struct process *process)
 	return END_QUIT;
 }
 
+/* Under `run`, no more of the pool can be used than its one guest has. */
+static void warn_of_host_limit(const struct process *process)
+{
+	const struct options *options = process->options;
+	struct host_memory host = host_memory();
+	uint64_t size_bytes = 0;
+
+	for (unsigned i = 0; i < options->pool.nr_memory; i++)
+		size_bytes += options->pool.memory[i].size_bytes;
+
+	uint64_t guest_bytes =
+		options->vm.kernel ? options->vm.memory.nr_pages * PAGE_BYTES : size_bytes;
+
+	if (MIN(size_bytes, guest_bytes) + PROCESS_OVERHEAD_BYTES > host.limit_bytes)
+		pool_log(process->pool,
+			 "warning: the pool has %s but %s has only %s, so busy guests can get the "
+			 "process stalled or killed; make the pool smaller",
+			 SIZE_TEXT(size_bytes), host.limited_by.text, SIZE_TEXT(host.limit_bytes));
+}
+
 static int serve(struct process *process, struct error *error)
 {
 	const struct options *options = process->options;
 	struct monitor *monitor = &process->monitor;
 
+	warn_of_host_limit(process);
 	vmm_init(&process->vmm, process->pool);
 	int ret = monitor_init(monitor, &process->vmm, error);
 

@@ -189,7 +189,8 @@ static void be_serial_port(struct client *client)
 	struct error error;
 
 	setsockopt(client->fd, SOL_SOCKET, SO_SNDBUF, &buffer_bytes, sizeof(buffer_bytes));
-	if (console_pump(client->session.console, client->fd, CONSOLE_BOTH_WAYS, &error))
+	if (console_pump(client->session.console, client->fd, CONSOLE_BOTH_WAYS, &(uint64_t){ 0 },
+			 &error))
 		pool_log(client->session.monitor->vmm->pool, "a console: %s", error.text);
 }
 
