@@ -70,13 +70,14 @@ static bool add_memory(void)
 
 static bool add_cpus(void)
 {
-	uint64_t cpu, numa_node;
+	uint64_t apic_id, numa_node;
+	unsigned cpu = 0;
 
 	for (int node = -1; (node = next_of_type(node, "cpu")) >= 0;) {
-		if (!read_address(node, &cpu) ||
+		if (!read_address(node, &apic_id) ||
 		    !read_cells(node, "numa-node-id", 0, 1, &numa_node))
 			return false;
-		reply_add_indexed("cpu", cpu, numa_node);
+		reply_add_indexed("cpu", cpu++, numa_node);
 	}
 	return true;
 }

@@ -107,6 +107,7 @@ def test_a_guest_is_handed_a_tree_that_dtc_and_the_pool_accept(serve, tmp):
         **{f"virtio{i}": f"{0xD0000000 + i * PAGE}:{6 + i}" for i in range(3)}}
     dtc = subprocess.run(["dtc", "-I", "dtb", "-O", "dts", tmp / "guest.dtb"], capture_output=True)
     assert (dtc.returncode, dtc.stderr) == (0, b"")
+    assert re.findall(rb"cpu@(\d)", dtc.stdout) == [b"0", b"2", b"1"]  # their APIC IDs
     assert sorted(managed_by_node(serve("--topology", tmp / "guest.dtb"))) == [0, 1]
 
     guest.do("touch 1G 16M")
@@ -117,7 +118,8 @@ def test_the_largest_guest_fits_its_tables(tmp):
     (tmp / "disk").write_bytes(bytes(MIB))
     result = run_exerciser("exit", "--cpus", "64", *["--guest-node", "256M"] * 16,
                            *["--disk", f"{tmp}/disk,ro"] * 8)
-    assert (result.returncode, result.stderr) == (0, "")
+    # A small host rightly warns that it could not back all of this guest.
+    assert (result.returncode, re.sub(r".*warning: the pool has.*\n", "", result.stderr)) == (0, "")
 
 
 def test_guest_nodes_must_be_on_pool_nodes_that_can_back_them(serve):
