@@ -84,11 +84,11 @@ int buddy_zonelists_build(struct buddy *buddy, const struct buddy_config *config
 	unsigned load[BUDDY_MAX_NODES] = { 0 };
 	buddy_nodes_t with_memory = 0;
 
-	for (unsigned i = 0; i < buddy->nr_zones; i++)
-		with_memory |= node_bit(buddy->zones[i].node);
 	buddy->zonelists = calloc((size_t)buddy->nr_nodes * buddy->nr_zones, sizeof(void *));
 	if (!buddy->zonelists)
 		return -ENOMEM;
+	for (unsigned i = 0; i < buddy->nr_zones; i++)
+		with_memory |= node_bit(buddy->zones[i].node);
 	for (unsigned node = 0; node < buddy->nr_nodes; node++) {
 		set_distances(buddy, config, node);
 		order_fallbacks(&buddy->nodes[node], node, with_memory, load);
