@@ -62,7 +62,7 @@ struct cpu_topology cpu_topology(const struct vm_config *config)
 		if (++on_node[config->cpu_node[cpu]] > BIT(topology.core_bits))
 			topology.core_bits++;
 	/* Only many nodes beside a very large one do not fit. That one gets several sockets. */
-	while (!assign_ids(config, &topology))
+	while (!assign_ids(config, &topology) && topology.core_bits)
 		topology.core_bits--;
 	for (unsigned cpu = 0; cpu < config->nr_cpus; cpu++)
 		for (unsigned other = 0; other < config->nr_cpus; other++)

@@ -73,7 +73,8 @@ def test_discard_punches_a_hole_and_the_end_is_a_limit(serve, image):
 @pytest.mark.parametrize("content, remedy", [
     (b"", "truncate -s"), (b"QFI\xfb".ljust(4096, b"\0"), "qcow2 image; convert"),
     (b"KDMV".ljust(4096, b"\0"), "VMDK image; convert"), (gzip.compress(bytes(MIB)), "gzip -d"),
-    ((bytes(257) + b"ustar").ljust(10240, b"\0"), "tar -xf"), (bytes(1000000), "last 64 bytes; pad it"),
+    ((bytes(257) + b"ustar").ljust(10240, b"\0"), "tar -xf"),
+    (bytes(1000000), "last 64 bytes; pad it"),
 ], ids=["empty", "qcow2", "vmdk", "gzip", "tar", "odd-size"])
 def test_what_is_no_raw_image_is_refused(tmp, content, remedy):
     (tmp / "image").write_bytes(content)
