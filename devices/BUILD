@@ -8,7 +8,7 @@ cc_library(
     ],
     deps = [
         "//mm",
-        "//mm/base",
+        "//base",
     ],
 )
 

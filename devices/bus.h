@@ -2,7 +2,7 @@
 #ifndef DEVICES_BUS_H
 #define DEVICES_BUS_H
 
-#include "mm/base/util.h"
+#include "base/util.h"
 
 #define BUS_MAX_RANGES 24
 

@@ -3,7 +3,7 @@
 #include <poll.h>
 #include <unistd.h>
 
-#include "mm/base/thread.h"
+#include "base/thread.h"
 
 /* Output comes a byte at a time. A reader that has just had some looks again after this long. */
 #define BATCH_MS 2

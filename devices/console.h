@@ -11,7 +11,7 @@
 #include <stdatomic.h>
 
 #include "devices/uart.h"
-#include "mm/base/error.h"
+#include "base/error.h"
 
 #define CONSOLE_HISTORY_BYTES (64 * KIB)
 /* After this long without progress, a reader, or a guest that has input waiting, has stalled. */

@@ -3,7 +3,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "mm/base/thread.h"
+#include "base/thread.h"
 
 #define CONVERT "convert it with 'qemu-img convert -O raw'"
 #define UNPACK "unpack it"

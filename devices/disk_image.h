@@ -2,7 +2,7 @@
 #ifndef DEVICES_DISK_IMAGE_H
 #define DEVICES_DISK_IMAGE_H
 
-#include "mm/base/file.h"
+#include "base/file.h"
 
 #define SECTOR_BYTES 512
 #define DISK_SERIAL_MAX 20

@@ -2,7 +2,7 @@
 
 #include <linux/serial_reg.h>
 
-#include "mm/base/thread.h"
+#include "base/thread.h"
 
 #define IIR_FIFOS_ENABLED 0xc0
 #define IER_BITS 0x0f

@@ -13,7 +13,7 @@ cc_library(
     deps = [
         "//devices",
         "//mm",
-        "//mm/base",
+        "//base",
     ],
 )
 
@@ -32,7 +32,7 @@ cc_library(
     visibility = ["//tests:__subpackages__"],
     deps = [
         ":options",
-        "//mm:report",
+        "//mm/inspect:report",
     ],
 )
 

@@ -3,7 +3,7 @@
 #include <fcntl.h>
 #include <sys/ioctl.h>
 
-#include "mm/base/thread.h"
+#include "base/thread.h"
 #include "vmm/cpuid.h"
 
 static int open_device(struct kvm *kvm, struct error *error)

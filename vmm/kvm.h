@@ -4,8 +4,8 @@
 
 #include <linux/kvm.h>
 
-#include "mm/base/error.h"
-#include "mm/base/util.h"
+#include "base/error.h"
+#include "base/util.h"
 
 struct kvm {
 	int fd;

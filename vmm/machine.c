@@ -30,7 +30,7 @@ static void power_happened(struct power *power, enum power_event event)
 static int add_memory(struct machine *machine, struct error *error)
 {
 	struct guest_extent extents[2];
-	unsigned count = guest_extents(0, machine->guest->config.nr_pages, extents);
+	unsigned count = guest_extents(0, guest_config(machine->guest)->nr_pages, extents);
 
 	for (unsigned i = 0; i < count; i++) {
 		struct kvm_userspace_memory_region region = {
@@ -177,7 +177,7 @@ void machine_destroy(struct machine *machine)
 	vcpus_set_state(machine, RUN_HALTED);
 	for (unsigned i = 0; i < machine->nr_devices; i++)
 		machine->devices[i]->stopping = true;
-	guest_abandon(machine->guest);
+	guest_set_dying(machine->guest);
 	for (unsigned i = 0; i < machine->nr_vcpus; i++)
 		vcpu_destroy(&machine->vcpus[i]);
 	for (unsigned i = 0; i < machine->nr_devices; i++)

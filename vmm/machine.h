@@ -19,7 +19,7 @@ enum end_reason {
 	END_RESET,
 	END_PANIC,
 	END_CRASH,
-	END_LOST, /* see GUEST_LOST */
+	END_HOST_ERROR, /* see GUEST_KILLED */
 	END_KILLED,
 	END_QUIT,
 	END_SIGNAL,
@@ -70,7 +70,7 @@ struct machine {
 	pthread_mutex_t state_lock;
 	pthread_cond_t state_changed;
 	_Atomic enum run_state state;
-	unsigned nr_parked;
+	unsigned nr_stopped;
 	int trial_errno; /* of the first KVM_RUN; 0 until it has returned */
 };
 
@@ -78,7 +78,7 @@ struct machine {
 int machine_create(const struct kvm *kvm, const struct vm_config *config, struct guest *guest,
 		   struct console *console, const struct machine_ops *ops, void *context,
 		   struct machine **created, struct error *error);
-/* Abandons the guest's faults, since its threads may be waiting in them. */
+/* Marks the guest as dying, since its threads may be waiting in faults. */
 void machine_destroy(struct machine *machine);
 void machine_press_power_button(struct machine *machine);
 /* The kind of the first device that Linux should have a driver for and has not, or NULL. */

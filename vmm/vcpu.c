@@ -6,8 +6,8 @@
 
 #include "vmm/machine.h"
 
-/* A pause waits this long for the vCPUs. One that is blocked in the host parks when it wakes. */
-#define PARK_WAIT_MS 100
+/* A pause waits this long for the vCPUs. One that is blocked in the host stops when it wakes. */
+#define STOP_WAIT_MS 100
 
 #define MSR_MISC_ENABLE 0x1a0
 #define MISC_FAST_STRINGS 0x1
@@ -126,11 +126,11 @@ static bool wait_while_paused(struct vcpu *vcpu)
 	/* Tells the guest's watchdog that the time about to pass is no lock-up. */
 	ioctl(vcpu->fd, KVM_KVMCLOCK_CTRL, 0);
 	pthread_mutex_lock(&machine->state_lock);
-	machine->nr_parked++;
+	machine->nr_stopped++;
 	pthread_cond_broadcast(&machine->state_changed);
 	while (machine->state == RUN_PAUSED)
 		pthread_cond_wait(&machine->state_changed, &machine->state_lock);
-	machine->nr_parked--;
+	machine->nr_stopped--;
 	bool running = machine->state == RUN_RUNNING;
 
 	pthread_mutex_unlock(&machine->state_lock);
@@ -224,7 +224,7 @@ void vcpu_destroy(struct vcpu *vcpu)
 
 void vcpus_set_state(struct machine *machine, enum run_state state)
 {
-	uint64_t deadline_ms = now_ms() + PARK_WAIT_MS;
+	uint64_t deadline_ms = now_ms() + STOP_WAIT_MS;
 
 	pthread_mutex_lock(&machine->state_lock);
 	if (machine->state != RUN_HALTED)
@@ -237,7 +237,7 @@ void vcpus_set_state(struct machine *machine, enum run_state state)
 			pthread_kill(machine->vcpus[i].thread.id, VCPU_KICK_SIGNAL);
 		}
 	}
-	while (machine->state == RUN_PAUSED && machine->nr_parked < machine->nr_vcpus &&
+	while (machine->state == RUN_PAUSED && machine->nr_stopped < machine->nr_vcpus &&
 	       cond_wait_until(&machine->state_changed, &machine->state_lock, deadline_ms))
 		;
 	pthread_mutex_unlock(&machine->state_lock);

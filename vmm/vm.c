@@ -1,7 +1,7 @@
 /* The life of one virtual machine, from its launch until it ends. */
 #include <unistd.h>
 
-#include "mm/base/file.h"
+#include "base/file.h"
 #include "vmm/boot/cmdline.h"
 #include "vmm/vmm.h"
 
@@ -63,16 +63,16 @@ static void memory_event(void *context, enum guest_event event, const char *mess
 {
 	struct vm *vm = context;
 
-	if (event == GUEST_LOST) {
-		vm_request_end(vm, END_LOST, message);
+	if (event == GUEST_KILLED) {
+		vm_request_end(vm, END_HOST_ERROR, message);
 		return;
 	}
 	pthread_mutex_lock(&vm->mail_lock);
 	bool *flag = event == GUEST_BALLOON_CHANGED ? &vm->mail.balloon_changed
-						    : &vm->mail.starved_changed;
+						    : &vm->mail.memory_changed;
 
-	if (event == GUEST_STARVED)
-		error_set(&vm->mail.starved_message, 0, "%s", message);
+	if (event == GUEST_PAUSED)
+		error_set(&vm->mail.pause_message, 0, "%s", message);
 	if (!*flag)
 		pthread_cond_signal(&vm->mail_arrived);
 	*flag = true;
@@ -93,7 +93,7 @@ static void set_pause_cause(struct vm *vm, _Atomic bool *cause, bool value)
 	bool was_running = vm_is_running(vm);
 
 	*cause = value;
-	vm->guest->stopped = vm->stopped_by_user;
+	guest_set_stopped(vm->guest, vm->stopped_by_user);
 	if (vm_is_running(vm) != was_running) {
 		apply_run_state(vm);
 		emit(vm, was_running ? VM_STOPPED : VM_RESUMED, NULL);
@@ -116,21 +116,22 @@ void vm_press_power_button(struct vm *vm)
 }
 
 /* Pauses the guest when the pool cannot serve its faults, and resumes it when it can. */
-static void follow_starvation(struct vm *vm, const char *message)
+static void follow_memory(struct vm *vm, const char *message)
 {
-	bool starved = vm->guest->starved;
+	bool paused = guest_is_paused_for_memory(vm->guest);
 
-	if (starved == vm->starved)
+	if (paused == vm->paused_for_memory)
 		return;
-	if (starved)
+	if (paused)
 		emit(vm, VM_OUT_OF_MEMORY, message);
 	pool_log(vm->vmm->pool, "%s: %s", vm_name(vm),
-		 starved ? message : "memory is available again");
-	set_pause_cause(vm, &vm->starved, starved);
+		 paused ? message : "memory is available again");
+	set_pause_cause(vm, &vm->paused_for_memory, paused);
 }
 
-static int boot(struct vm *vm, struct error *error)
+static int boot(void *context, struct error *error)
 {
+	struct vm *vm = context;
 	static const struct machine_ops ops = { machine_ended, machine_panicked, device_refused };
 	int ret = machine_create(&vm->vmm->kvm, &vm->config, vm->guest, vm->console, &ops, vm,
 				 &vm->machine, error);
@@ -157,10 +158,8 @@ static void restart(struct vm *vm)
 	power_down(vm);
 	usleep(RESTART_PAUSE_US);
 	pthread_mutex_lock(&vm->control_lock);
-	int ret = guest_reset(vm->guest, &error);
+	int ret = guest_restart(vm->guest, boot, vm, &error);
 
-	if (!ret)
-		ret = boot(vm, &error);
 	if (!ret) {
 		emit(vm, VM_RESTARTED, NULL);
 		apply_run_state(vm);
@@ -168,9 +167,9 @@ static void restart(struct vm *vm)
 	pthread_mutex_unlock(&vm->control_lock);
 	if (ret) {
 		error_prefix(&error, "cannot restart");
-		vm_request_end(vm, END_LOST, error.text);
+		vm_request_end(vm, END_HOST_ERROR, error.text);
 	}
-	follow_starvation(vm, "");
+	follow_memory(vm, "");
 }
 
 /* Each cause is logged once for each file. */
@@ -226,7 +225,7 @@ static struct vm_mail wait_for_mail(struct vm *vm, uint64_t quiet_until_ms)
 	struct vm_mail *mail = &vm->mail;
 
 	pthread_mutex_lock(&vm->mail_lock);
-	while (!mail->end && !mail->starved_changed && !mail->panicked) {
+	while (!mail->end && !mail->memory_changed && !mail->panicked) {
 		bool held = mail->balloon_changed || mail->nr_host_errors;
 		uint64_t due_ms = MIN(held ? quiet_until_ms : NEVER, vm->drivers_due_ms);
 
@@ -244,7 +243,7 @@ static struct vm_mail wait_for_mail(struct vm *vm, uint64_t quiet_until_ms)
 		taken.balloon_changed = false;
 		taken.nr_host_errors = 0;
 	}
-	mail->starved_changed = mail->panicked = false;
+	mail->memory_changed = mail->panicked = false;
 	mail->end = END_NONE;
 	pthread_mutex_unlock(&vm->mail_lock);
 	return taken;
@@ -258,10 +257,11 @@ static void vm_main(void *argument)
 
 	do {
 		mail = wait_for_mail(vm, quiet_until_ms);
-		if (mail.starved_changed && !mail.end)
-			follow_starvation(vm, mail.starved_message.text);
-		if (mail.balloon_changed && vm->guest->nr_ballooned != reported_balloon) {
-			reported_balloon = vm->guest->nr_ballooned;
+		if (mail.memory_changed && !mail.end)
+			follow_memory(vm, mail.pause_message.text);
+		if (mail.balloon_changed &&
+		    guest_stat(vm->guest, STAT_BALLOONED) != reported_balloon) {
+			reported_balloon = guest_stat(vm->guest, STAT_BALLOONED);
 			quiet_until_ms = now_ms() + EVENT_PAUSE_MS;
 			emit(vm, VM_BALLOON_CHANGED, NULL);
 		}

@@ -1,5 +1,7 @@
 #include "vmm/vmm.h"
 
+#include <limits.h>
+
 void vmm_init(struct vmm *vmm, struct pool *pool)
 {
 	*vmm = (struct vmm){ .pool = pool, .kvm.fd = -1 };
@@ -14,13 +16,28 @@ static struct vm *lookup(const struct vmm *vmm, const char *name)
 	return vm;
 }
 
+/* One pass over the guests, however many there are. */
 static void choose_name(const struct vmm *vmm, char name[GUEST_NAME_MAX + 1])
 {
+	bool taken[POOL_MAX_GUESTS + 1] = { false };
 	unsigned number = 0;
 
-	do
-		snprintf(name, GUEST_NAME_MAX + 1, "vm%u", number++);
-	while (lookup(vmm, name));
+	for (const struct vm *vm = vmm->vms; vm; vm = vm->next)
+		if (vm->number < POOL_MAX_GUESTS)
+			taken[vm->number] = true;
+	while (taken[number])
+		number++;
+	snprintf(name, GUEST_NAME_MAX + 1, "vm%u", number);
+}
+
+/* The N of a name like vmN, or UINT_MAX. */
+static unsigned number_in(const char *name)
+{
+	unsigned number = strncmp(name, "vm", 2) ? UINT_MAX : strtoul(name + 2, NULL, 10);
+	char plain[GUEST_NAME_MAX + 1];
+
+	snprintf(plain, sizeof(plain), "vm%u", number);
+	return strcmp(name, plain) ? UINT_MAX : number;
 }
 
 /* With vmm->lock held. The name is taken from now on, although the guest is not yet shown. */
@@ -46,6 +63,7 @@ static int enlist(struct vmm *vmm, struct vm *vm, struct error *error)
 	if (ret)
 		return ret;
 	*link = vm;
+	vm->number = number_in(vm_name(vm));
 	vm->refs = 1;
 	vmm->nr_alive++;
 	return 0;

@@ -4,7 +4,7 @@
  * Threads:
  *   main           accepts monitor clients and takes signals
  *   client         one for each; runs its commands, so a long one delays nobody else
- *   reclaim, tidy  the pool's workers
+ *   and the pool's workers, which docs/architecture.md lists;
  * and for each guest:
  *   vm             reports its events, restarts it, and takes it apart when it ends
  *   vcpuN, fault, one for each virtio device, and serial if its output goes to a file
@@ -32,11 +32,11 @@ enum vm_event {
 
 /* What other threads leave for the vm thread. */
 struct vm_mail {
-	bool balloon_changed, starved_changed, panicked;
+	bool balloon_changed, memory_changed, panicked;
 	struct host_error host_errors[VM_MAX_DEVICES]; /* at most one for each file or tap */
 	unsigned nr_host_errors;
 	enum end_reason end;
-	struct error starved_message, end_message;
+	struct error pause_message, end_message;
 };
 
 struct vm {
@@ -49,12 +49,13 @@ struct vm {
 
 	/* Under vmm->lock: */
 	struct vm *next;
+	unsigned number; /* in its name, for choosing another */
 	unsigned refs;
 	bool launched, gone;
 
 	pthread_mutex_t control_lock;
 	struct machine *machine; /* NULL once it is ending */
-	_Atomic bool stopped_by_user, starved, is_32_bit;
+	_Atomic bool stopped_by_user, paused_for_memory, is_32_bit;
 	struct error warning; /* about its options, if there is one */
 
 	/* The vm thread's own: */
@@ -103,7 +104,7 @@ static inline const char *vm_name(const struct vm *vm)
 
 static inline bool vm_is_running(const struct vm *vm)
 {
-	return !vm->stopped_by_user && !vm->starved;
+	return !vm->stopped_by_user && !vm->paused_for_memory;
 }
 
 void vm_set_stopped(struct vm *vm, bool stopped);

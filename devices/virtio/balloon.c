@@ -1,4 +1,4 @@
-/* virtio-balloon: the queues and the configuration. mm/balloon.c does the rest. */
+/* virtio-balloon: the queues and the configuration. mm/balloon/ does the rest. */
 #include <linux/virtio_ids.h>
 
 #include "devices/virtio/types.h"
@@ -8,8 +8,8 @@
 #define PFNS_AT_ONCE 256
 #define MAX_STATS_ENTRIES 64
 /* An inflation counts as over after a pause, which must be longer if the target is not yet met. */
-#define SETTLE_MS 20
-#define SETTLE_SHORT_OF_TARGET_MS 1000
+#define FLUSH_MS 20
+#define FLUSH_SHORT_OF_TARGET_MS 1000
 
 struct balloon_device {
 	struct virtio_device virtio;
@@ -96,8 +96,7 @@ static void serve_stats(struct balloon_device *balloon, unsigned queue)
 		balloon->holds_stats_buffer = true;
 		balloon->stats_head = request.head;
 	}
-	if (balloon->holds_stats_buffer &&
-	    atomic_exchange(&device->guest->balloon.stats_wanted, false)) {
+	if (balloon->holds_stats_buffer && balloon_take_stats_request(device->guest)) {
 		balloon->holds_stats_buffer = false;
 		virtio_complete(device, queue, balloon->stats_head, 0);
 	}
@@ -107,7 +106,9 @@ static void discard_reported(struct guest *guest, struct virtq_stream *stream)
 {
 	while (stream->size) {
 		struct virtq_segment range = virtq_take(stream, UINT32_MAX);
-		uint64_t offset = range.bytes - guest->base, first = div_up(offset, PAGE_BYTES);
+		uint64_t offset =
+			guest_page_of(guest, range.bytes) * PAGE_BYTES + range.address % PAGE_BYTES;
+		uint64_t first = div_up(offset, PAGE_BYTES);
 
 		balloon_report_free(guest, first,
 				    excess((offset + range.size) / PAGE_BYTES, first));
@@ -135,9 +136,9 @@ static uint64_t work(struct virtio_device *device)
 	struct guest *guest = device->guest;
 	unsigned queue = DEFLATE_QUEUE + 1; /* the optional queues are numbered without gaps */
 
-	device->wake_fd = guest->balloon.doorbell;
-	doorbell_clear(guest->balloon.doorbell);
-	uint64_t target = balloon_target(guest);
+	device->wake_fd = balloon_doorbell(guest);
+	doorbell_clear(balloon_doorbell(guest));
+	uint64_t target = balloon_status(guest).target;
 
 	if (target != balloon->announced_target) {
 		balloon->announced_target = target;
@@ -151,12 +152,13 @@ static uint64_t work(struct virtio_device *device)
 	if (virtio_has(device, VIRTIO_BALLOON_F_REPORTING))
 		serve_reports(balloon, queue);
 
-	uint64_t settle_ms = balloon->inflated_ms +
-			     (guest->nr_ballooned < target ? SETTLE_SHORT_OF_TARGET_MS : SETTLE_MS);
+	uint64_t flush_ms =
+		balloon->inflated_ms +
+		(guest_stat(guest, STAT_BALLOONED) < target ? FLUSH_SHORT_OF_TARGET_MS : FLUSH_MS);
 
-	if (now_ms() >= settle_ms)
-		balloon_settle(guest);
-	return guest->balloon.unsettled ? settle_ms : NEVER;
+	if (now_ms() >= flush_ms)
+		balloon_flush(guest);
+	return balloon_needs_flush(guest) ? flush_ms : NEVER;
 }
 
 struct virtio_device *virtio_balloon_create(struct guest *guest)
@@ -175,8 +177,7 @@ struct virtio_device *virtio_balloon_create(struct guest *guest)
 			    BIT(VIRTIO_BALLOON_F_DEFLATE_ON_OOM) |
 			    BIT(VIRTIO_BALLOON_F_PAGE_POISON);
 
-	/* Reporting would undo --populate within seconds, with nobody short of memory. */
-	if (guest->pool->free_page_reporting && !guest->config.populate)
+	if (balloon_offers_reporting(guest))
 		features |= BIT(VIRTIO_BALLOON_F_REPORTING);
 	return virtio_create(&type, sizeof(struct balloon_device), guest, features);
 }

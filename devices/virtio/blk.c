@@ -5,7 +5,6 @@
 #include <linux/virtio_blk.h>
 
 #include "devices/virtio/types.h"
-#include "mm/bounce.h"
 
 #define CHUNK_BYTES BOUNCE_BYTES
 #define MAX_DISCARD_SEGMENTS 32
@@ -15,7 +14,7 @@ struct blk_device {
 	const struct disk_config *config;
 	struct disk_image image;
 	bool bounces;
-	uint8_t *buffer; /* unless it bounces */
+	uint8_t *buffer; /* unless it bounces, and a bounce buffer is free */
 };
 
 static struct blk_device *blk_of(struct virtio_device *device)
@@ -34,13 +33,15 @@ static int from_host(struct blk_device *blk, const char *operation, int ret)
 
 static uint8_t *get_buffer(struct blk_device *blk)
 {
-	return blk->bounces ? bounce_get(blk->virtio.guest->pool) : blk->buffer;
+	uint8_t *shared = blk->bounces ? bounce_get(guest_pool(blk->virtio.guest)) : NULL;
+
+	return shared ? shared : blk->buffer;
 }
 
 static void put_buffer(struct blk_device *blk, uint8_t *buffer)
 {
-	if (blk->bounces)
-		bounce_put(blk->virtio.guest->pool, buffer);
+	if (buffer != blk->buffer)
+		bounce_put(guest_pool(blk->virtio.guest), buffer);
 }
 
 /* Reads the guest's pages wherever they are, so this never waits for memory. */
@@ -81,7 +82,7 @@ static int read_chunk(struct blk_device *blk, struct virtq_stream *to, size_t si
 
 	for (size_t done = 0; done < size; done += pieces[count++].size)
 		pieces[count] = virtq_take(to, size - done);
-	while (ret == -EAGAIN && !guest->abandoned) {
+	while (ret == -EAGAIN && !guest_is_dying(guest)) {
 		for (unsigned i = 0; i < count; i++)
 			guest_touch(pieces[i].bytes, pieces[i].size);
 
@@ -221,7 +222,7 @@ static void release(struct virtio_device *device)
 	struct blk_device *blk = blk_of(device);
 
 	if (blk->bounces)
-		bounce_detach(device->guest->pool);
+		bounce_detach(guest_pool(device->guest));
 	disk_image_close(&blk->image);
 	free(blk->buffer);
 }
@@ -245,13 +246,13 @@ int virtio_blk_create(struct guest *guest, const struct disk_config *config,
 
 	blk->config = config;
 	if (!ret && config->direct)
-		ret = bounce_attach(guest->pool, error);
+		ret = bounce_attach(guest_pool(guest), error);
 	blk->bounces = !ret && config->direct;
 	if (ret) {
 		virtio_destroy(&blk->virtio);
 		return ret;
 	}
-	blk->buffer = config->direct ? NULL : must(malloc(CHUNK_BYTES));
+	blk->buffer = must(aligned_alloc(PAGE_BYTES, CHUNK_BYTES));
 	*device = &blk->virtio;
 	return 0;
 }

@@ -4,9 +4,8 @@
 #include <linux/virtio_mmio.h>
 #include <poll.h>
 
-/* However a guest misbehaves, this is all that it adds to the log. A restart makes new devices. */
+/* A restart makes new devices, so the guest has a limit too. */
 #define COMPLAINTS_OF_A_DEVICE 3
-#define COMPLAINTS_OF_A_GUEST 32
 
 void *virtio_create(const struct virtio_type *type, size_t size, struct guest *guest,
 		    uint64_t features)
@@ -35,24 +34,24 @@ static void complain(struct virtio_device *device, const char *reason)
 {
 	struct guest *guest = device->guest;
 
-	if (device->nr_complaints >= COMPLAINTS_OF_A_DEVICE ||
-	    guest->nr_complaints >= COMPLAINTS_OF_A_GUEST)
+	if (device->nr_complaints >= COMPLAINTS_OF_A_DEVICE)
 		return;
 
-	bool last_of_device = ++device->nr_complaints == COMPLAINTS_OF_A_DEVICE;
-	bool last_of_guest = ++guest->nr_complaints == COMPLAINTS_OF_A_GUEST;
+	unsigned nr_left = guest_take_log_line(guest);
+	bool last = ++device->nr_complaints == COMPLAINTS_OF_A_DEVICE || nr_left == 1;
 
-	pool_log(guest->pool, "%s: virtio-%s needs a reset: %s%s", guest->config.name,
-		 device->type->name, reason,
-		 last_of_device || last_of_guest ? " (no more will be logged)" : "");
+	if (nr_left)
+		pool_log(guest_pool(guest), "%s: virtio-%s needs a reset: %s%s",
+			 guest_config(guest)->name, device->type->name, reason,
+			 last ? " (no more will be logged)" : "");
 }
 
 void virtio_fail(struct virtio_device *device, const char *reason)
 {
 	device->status |= VIRTIO_CONFIG_S_NEEDS_RESET;
 	virtio_config_changed(device);
-	/* An abandoned guest's faults end with zeros, which look like malformed requests. */
-	if (!device->guest->abandoned)
+	/* A dying guest's faults end with zeros, which look like malformed requests. */
+	if (!guest_is_dying(device->guest))
 		complain(device, reason);
 }
 

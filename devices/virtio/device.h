@@ -10,6 +10,7 @@
 #ifndef DEVICES_VIRTIO_DEVICE_H
 #define DEVICES_VIRTIO_DEVICE_H
 
+#include "base/thread.h"
 #include "devices/bus.h"
 #include "devices/virtio/queue.h"
 

@@ -82,8 +82,8 @@ static void transmit(struct net_device *net)
 		size_t size = virtq_read(&request.readable, net->sent, sizeof(net->sent));
 
 		/* As on a wire, a frame that cannot be sent is lost. */
-		if (size >= ETH_HLEN && !request.readable.size && !net->virtio.guest->abandoned &&
-		    write(net->fd, net->sent, size) < 0)
+		if (size >= ETH_HLEN && !request.readable.size &&
+		    !guest_is_dying(net->virtio.guest) && write(net->fd, net->sent, size) < 0)
 			report(net, "write");
 		virtio_complete(&net->virtio, TRANSMIT_QUEUE, request.head, 0);
 	}

@@ -7,7 +7,7 @@
 
 #include <linux/virtio_ring.h>
 
-#include "mm/guest.h"
+#include "mm/mm.h"
 
 #define VIRTQ_MAX_SIZE 256
 

@@ -10,7 +10,7 @@ cc_library(
     hdrs = ["buddy.h"],
     linkopts = ["-pthread"],
     visibility = [
-        "//mm:__pkg__",
+        "//mm:__subpackages__",
         "//tools/package:__pkg__",
         "//tests:__subpackages__",
     ],
@@ -23,7 +23,10 @@ filegroup(
         "*.c",
         "*.h",
     ]),
-    visibility = ["//tests:__subpackages__"],
+    visibility = [
+        "//mm:__pkg__",
+        "//tests:__subpackages__",
+    ],
 )
 
 exports_files(["buddy.h"])

@@ -1,5 +1,5 @@
 cc_binary(
     name = "memcpy",
     srcs = ["memcpy.c"],
-    deps = ["//mm/base"],
+    deps = ["//base"],
 )

@@ -3,7 +3,7 @@
 #include <sys/mman.h>
 #include <time.h>
 
-#include "mm/base/util.h"
+#include "base/util.h"
 
 static uint8_t *resident_memory(size_t size)
 {

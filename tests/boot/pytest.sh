@@ -8,6 +8,8 @@ while [[ $1 != -- ]]; do
 	shift
 done
 shift
+# The tests cover both backings.
+where[0]+=+move
 
 export PYTHONPATH=$PWD/tools PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PATH=$PATH:/usr/sbin:/sbin
 exec tools/where ./buddyvm "${where[@]}" -- /usr/bin/python3 -B -m pytest -v --tb=short \

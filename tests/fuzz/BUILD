@@ -5,10 +5,9 @@ fuzz_library(
     name = "product",
     testonly = True,
     srcs = [
+        "//base:sources",
         "//devices:sources",
         "//mm:sources",
-        "//mm/alloc:sources",
-        "//mm/base:sources",
         "//vmm:sources",
     ],
 )

@@ -1,4 +1,5 @@
 /* virtio-balloon and the pool behind it. The input is flags:1 and a driver's script. */
+#include "mm/balloon/state.h"
 #include "tests/fuzz/driver.h"
 
 enum {
@@ -10,7 +11,7 @@ enum action {
 	SET_SIZE, /* pages:2 */
 	SET_AUTO,
 	ASK_STATS,
-	SETTLE,
+	FLUSH,
 	NR_ACTIONS
 };
 
@@ -25,11 +26,11 @@ static void host_step(struct virtio_device *device, struct input *input)
 	} else if (action == SET_AUTO) {
 		balloon_set_auto(guest);
 	} else if (action == ASK_STATS) {
-		pthread_mutex_lock(&guest->balloon.lock);
+		pthread_mutex_lock(&guest->balloon->lock);
 		balloon_ask_stats(guest);
-		pthread_mutex_unlock(&guest->balloon.lock);
+		pthread_mutex_unlock(&guest->balloon->lock);
 	} else {
-		balloon_settle(guest);
+		balloon_flush(guest);
 	}
 }
 
@@ -43,7 +44,7 @@ void fuzz(struct input *input)
 	struct guest *guest = guest_begin(&config);
 
 	drive(virtio_balloon_create(guest), input, host_step);
-	assert(guest->nr_ballooned <= config.nr_pages);
-	assert(!config.pin || guest->nr_resident == config.nr_pages);
+	assert(guest_stat(guest, STAT_BALLOONED) <= config.nr_pages);
+	assert(!config.pin || guest_stat(guest, STAT_RESIDENT) == config.nr_pages);
 	guest_end(guest);
 }

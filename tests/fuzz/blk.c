@@ -2,7 +2,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "mm/bounce.h"
 #include "tests/fuzz/driver.h"
 
 /* Enough for a request of several chunks, and ending within a page. */

@@ -22,7 +22,7 @@ def _coverage_options(source):
         return []
 
     # Tracing comparisons finds magic values, and is too slow for loops over frames.
-    if source.dirname in ["mm", "mm/alloc"]:
+    if source.path.startswith("mm/"):
         return ["-fsanitize=fuzzer-no-link", "-fno-sanitize-coverage=trace-cmp"]
     return ["-fsanitize=fuzzer-no-link"]
 

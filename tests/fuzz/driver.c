@@ -3,8 +3,6 @@
 #include <linux/virtio_config.h>
 #include <linux/virtio_mmio.h>
 
-#include "mm/migrate.h"
-
 #define MAX_STEPS 128
 #define MAX_CHAIN 8
 /* Each queue has this much from address 0 on, for its descriptors and then its two rings. */

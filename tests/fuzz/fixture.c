@@ -3,8 +3,6 @@
 #include <poll.h>
 #include <sys/mman.h>
 
-#include "mm/check.h"
-
 #define WATCHED_DESCRIPTORS 64
 #define LASTING_POOL_BYTES (256 * MIB)
 #define MAX_CHEAP_POOL_BYTES (8 * GIB)
@@ -144,12 +142,16 @@ struct guest *guest_begin(const struct guest_config *config)
 
 void guest_end(struct guest *guest)
 {
-	struct pool *pool = guest->pool;
+	struct pool *pool = guest_pool(guest);
+	struct buddy_frame_info info;
 
 	expect_sound(pool);
 	guest_destroy(guest);
 	expect_sound(pool);
-	assert(!pool->nr_resident && !pool->nr_promised && !pool->bounce.nr_users);
+	/* This includes the bounce buffers. */
+	for (buddy_pfn_t pfn = 0; pool_next_block(pool, &pfn, pool_end_pfn(pool), &info);)
+		assert(info.state != BUDDY_FRAME_ALLOCATED);
+	assert(!pool_totals(pool).resident && !pool_totals(pool).promised);
 }
 
 static int nr_closed_descriptors(void)

@@ -8,8 +8,8 @@
 
 #include <assert.h>
 
-#include "mm/base/file.h"
-#include "mm/guest.h"
+#include "base/file.h"
+#include "mm/mm.h"
 
 /* Bytes that are consumed from the front. */
 struct input {

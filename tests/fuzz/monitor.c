@@ -4,7 +4,6 @@
  */
 #include "vmm/monitor/monitor.h"
 
-#include "mm/holds.h"
 #include "tests/fuzz/fixture.h"
 #include "vmm/monitor/framer.h"
 

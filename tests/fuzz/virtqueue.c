@@ -11,7 +11,7 @@
 static bool is_ram(const struct guest *guest, const struct virtq_segment *segment)
 {
 	struct guest_extent ram[2];
-	unsigned count = guest_extents(0, guest->config.nr_pages, ram);
+	unsigned count = guest_extents(0, guest_config(guest)->nr_pages, ram);
 	const uint8_t *bytes = guest->base;
 
 	for (unsigned i = 0; i < count; bytes += ram[i++].size_bytes) {
@@ -59,7 +59,7 @@ static void check_withdrawal(struct guest *guest, struct virtq *queue)
 static uint64_t work(struct virtio_device *device)
 {
 	/* The pool could not back all that a large guest can point to. */
-	bool may_touch = device->guest->config.nr_pages == SMALL_GUEST_PAGES;
+	bool may_touch = guest_config(device->guest)->nr_pages == SMALL_GUEST_PAGES;
 	struct virtq_request request;
 
 	for (unsigned queue = 0; queue < device->type->nr_queues; queue++) {

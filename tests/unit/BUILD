@@ -8,6 +8,6 @@
 ) for name, library in {
     "cmdline": "//vmm",
     "cpuid": "//vmm",
-    "sandbox": "//mm/base",
+    "sandbox": "//base",
     "uart": "//devices",
 }.items()]

@@ -12,7 +12,7 @@
 #include <cmocka.h>
 #undef fail /* ours is another */
 
-#include "mm/base/sandbox.h"
+#include "base/sandbox.h"
 
 enum outcome {
 	ALLOWED,

@@ -10,7 +10,7 @@
 #undef fail /* ours is another */
 
 #include "devices/console.h"
-#include "mm/base/thread.h"
+#include "base/thread.h"
 
 #define INPUT_BYTES MIB
 /* Linux's interrupt handler reads this much in a pass, and gives up after so many passes. */

@@ -146,11 +146,11 @@ static uint64_t put_srat(const struct loader *loader, struct writer *out)
 	put_number(out, 1, 4);
 	put_zeros(out, 8);
 	/* Linux numbers nodes in the order in which it first meets them here. */
-	for (unsigned node = 0; node < loader->guest->config.nr_nodes; node++)
+	for (unsigned node = 0; node < guest_config(loader->guest)->nr_nodes; node++)
 		for (unsigned cpu = 0; cpu < loader->config->nr_cpus; cpu++)
 			if (loader->config->cpu_node[cpu] == node)
 				put_cpu_affinity(out, node, topology.apic_id[cpu]);
-	for (unsigned node = 0; node < loader->guest->config.nr_nodes; node++)
+	for (unsigned node = 0; node < guest_config(loader->guest)->nr_nodes; node++)
 		for (unsigned i = 0; i < guest_node_extents(loader->guest, node, extents); i++)
 			put_memory_affinity(out, node, extents[i]);
 	return close_table(loader, out, start);
@@ -158,7 +158,7 @@ static uint64_t put_srat(const struct loader *loader, struct writer *out)
 
 static uint64_t put_slit(const struct loader *loader, struct writer *out)
 {
-	unsigned nr_nodes = loader->guest->config.nr_nodes;
+	unsigned nr_nodes = guest_config(loader->guest)->nr_nodes;
 	size_t start = open_table(out, "SLIT", 1);
 
 	put_number(out, nr_nodes, 8);
@@ -188,7 +188,7 @@ void acpi_build(const struct loader *loader, uint8_t *tables)
 
 	addresses[count++] = put_fadt(loader, &out, put_dsdt(loader, &out));
 	addresses[count++] = put_madt(loader, &out);
-	if (loader->guest->config.nr_nodes) {
+	if (guest_config(loader->guest)->nr_nodes) {
 		addresses[count++] = put_srat(loader, &out);
 		addresses[count++] = put_slit(loader, &out);
 	}

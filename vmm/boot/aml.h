@@ -2,7 +2,7 @@
 #ifndef VMM_BOOT_AML_H
 #define VMM_BOOT_AML_H
 
-#include "mm/base/util.h"
+#include "base/util.h"
 
 /* The bytes start out zero. */
 struct writer {

@@ -21,7 +21,7 @@
 
 static uint64_t low_ram_end(const struct loader *loader)
 {
-	return MIN(loader->guest->config.nr_pages * PAGE_BYTES, GUEST_HOLE_START);
+	return MIN(guest_config(loader->guest)->nr_pages * PAGE_BYTES, GUEST_HOLE_START);
 }
 
 int loader_alloc(struct loader *loader, size_t size, uint64_t *address)
@@ -48,12 +48,12 @@ int loader_place(struct loader *loader, const void *data, size_t size, uint64_t 
 
 unsigned loader_distance(const struct loader *loader, unsigned from, unsigned to)
 {
-	const struct guest_node *nodes = loader->guest->config.nodes;
+	const struct guest_node *nodes = guest_config(loader->guest)->nodes;
 
 	/* Linux ignores a table in which two nodes are as close as a node is to itself. */
 	if (from == to)
 		return 10;
-	return MAX(11, buddy_distance(loader->guest->pool->buddy, nodes[from].pool_node,
+	return MAX(11, buddy_distance(pool_buddy(guest_pool(loader->guest)), nodes[from].pool_node,
 				      nodes[to].pool_node));
 }
 
@@ -62,7 +62,7 @@ static int too_small(struct loader *loader, const char *what, uint64_t needed_by
 	return fail(loader->error, ENOSPC,
 		    "%s %s of memory but the guest has %s; use --memory %luM or more", what,
 		    SIZE_TEXT(align_up(needed_bytes, MIB)),
-		    PAGES_TEXT(loader->guest->config.nr_pages), div_up(needed_bytes, MIB));
+		    PAGES_TEXT(guest_config(loader->guest)->nr_pages), div_up(needed_bytes, MIB));
 }
 
 /* The initrd goes as high as the kernel allows, clear of where the kernel unpacks itself. */
@@ -205,7 +205,7 @@ static void make_memory_map(struct loader *loader)
 	add_to_map(loader, acpi_end, LOW_RAM_END, E820_RAM);
 	add_to_map(loader, LOW_RAM_END, MIB, E820_RESERVED);
 	add_to_map(loader, MIB, low_ram_end(loader), E820_RAM);
-	if (guest_extents(0, loader->guest->config.nr_pages, ram) == 2)
+	if (guest_extents(0, guest_config(loader->guest)->nr_pages, ram) == 2)
 		add_to_map(loader, ram[1].address, ram[1].address + ram[1].size_bytes, E820_RAM);
 }
 

@@ -81,7 +81,7 @@ static void put_memory(const struct loader *loader, void *blob)
 {
 	struct guest_extent extents[2];
 
-	for (unsigned node = 0; node < MAX(loader->guest->config.nr_nodes, 1); node++) {
+	for (unsigned node = 0; node < MAX(guest_config(loader->guest)->nr_nodes, 1); node++) {
 		for (unsigned i = 0; i < guest_node_extents(loader->guest, node, extents); i++) {
 			begin_at(blob, "memory", extents[i].address);
 			put_string(blob, "device_type", "memory");
@@ -94,7 +94,7 @@ static void put_memory(const struct loader *loader, void *blob)
 
 static void put_distances(const struct loader *loader, void *blob)
 {
-	unsigned nr_nodes = loader->guest->config.nr_nodes, count = 0;
+	unsigned nr_nodes = guest_config(loader->guest)->nr_nodes, count = 0;
 	fdt32_t matrix[3 * GUEST_MAX_NODES * GUEST_MAX_NODES];
 
 	if (!nr_nodes)

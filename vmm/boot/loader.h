@@ -2,7 +2,7 @@
 #ifndef VMM_BOOT_LOADER_H
 #define VMM_BOOT_LOADER_H
 
-#include "mm/base/file.h"
+#include "base/file.h"
 #include "vmm/boot/boot.h"
 
 #define KERNEL_MAX_SEGMENTS 16

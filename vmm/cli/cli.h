@@ -2,8 +2,8 @@
 #ifndef VMM_CLI_CLI_H
 #define VMM_CLI_CLI_H
 
-#include "mm/base/error.h"
-#include "mm/base/util.h"
+#include "base/error.h"
+#include "base/util.h"
 
 enum status {
 	STATUS_DONE,

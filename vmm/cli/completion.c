@@ -1,7 +1,6 @@
 /* What Tab offers, from the table of commands. The words are the keys of a JSON object. */
 #include <strings.h>
 
-#include "mm/tunables.h"
 #include "vmm/cli/shell.h"
 
 static void offer(json_t *words, const char *word, size_t length)

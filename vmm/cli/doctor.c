@@ -2,9 +2,8 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-#include "mm/base/sandbox.h"
-#include "mm/host.h"
-#include "mm/host_memory.h"
+#include "base/sandbox.h"
+#include "mm/mm.h"
 #include "vmm/cli/cli.h"
 #include "vmm/kvm.h"
 
@@ -24,6 +23,23 @@ static int check_linux(struct error *error)
 {
 	return check_kvm(error) ? fail(error, ENOTSUP, "they need KVM")
 				: kvm_check_runs_linux(error);
+}
+
+static int check_userfaultfd(struct error *error)
+{
+	return host_check_backing(BACKING_COPY, error);
+}
+
+static int check_move(struct error *error)
+{
+	if (check_userfaultfd(error))
+		return fail(error, ENOTSUP, "it needs userfaultfd");
+
+	int ret = host_check_backing(BACKING_MOVE, error);
+
+	if (ret)
+		error_prefix(error, "copy, with which faults and migration are slower");
+	return ret;
 }
 
 static int check_memory(struct error *error)
@@ -57,7 +73,8 @@ enum status cli_doctor(int argc, const char *const *argv, struct error *error)
 		bool essential;
 	} checks[] = {
 		{ "KVM", "/dev/kvm creates virtual machines", check_kvm, true },
-		{ "userfaultfd", "permitted, and has UFFDIO_MOVE", host_check_userfaultfd, true },
+		{ "userfaultfd", "permitted, and has write protection", check_userfaultfd, true },
+		{ "backing", "move: this kernel has UFFDIO_MOVE", check_move, false },
 		{ "Linux guests", "the CPU has hardware virtualisation", check_linux, false },
 		{ "memory", "no control group that is visible here limits it", check_memory,
 		  false },

@@ -3,7 +3,7 @@
 #include <poll.h>
 #include <unistd.h>
 
-#include "mm/base/thread.h"
+#include "base/thread.h"
 #include "vmm/cli/cli.h"
 
 #define BURST_MESSAGES 100

@@ -6,7 +6,7 @@
 #include <unistd.h>
 
 #include "devices/console.h"
-#include "mm/base/thread.h"
+#include "base/thread.h"
 #include "vmm/cli/cli.h"
 
 struct keyboard {

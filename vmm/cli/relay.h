@@ -7,7 +7,7 @@
 
 #include <limits.h>
 
-#include "mm/base/util.h"
+#include "base/util.h"
 
 #define ESCAPE_KEY 0x01
 

@@ -6,8 +6,7 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-#include "mm/base/sandbox.h"
-#include "mm/host_memory.h"
+#include "base/sandbox.h"
 #include "vmm/cli/cli.h"
 #include "vmm/cli/terminal.h"
 #include "vmm/options/options.h"
@@ -133,7 +132,7 @@ static enum status status_of(enum end_reason reason)
 {
 	if (reason == END_PANIC || reason == END_CRASH)
 		return STATUS_CRASHED;
-	return reason == END_LOST ? STATUS_FAILED : STATUS_DONE;
+	return reason == END_HOST_ERROR ? STATUS_FAILED : STATUS_DONE;
 }
 
 static enum status hold_pool(struct options *options, struct error *error)

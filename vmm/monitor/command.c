@@ -105,8 +105,6 @@ int command_run(struct call *call)
 		ret = vmm_find(call->vmm,
 			       json_string_value(json_object_get(call->args, first->name)),
 			       &call->vm, &call->error);
-	if (!ret && !call->command->keeps_loans)
-		ahead_settle(call->pool, UINT64_MAX);
 	if (!ret && call->command->uses_cache)
 		ret = holds_thread_run(&call->session->monitor->holds_thread, call);
 	else if (!ret)

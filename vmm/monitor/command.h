@@ -67,7 +67,6 @@ struct command {
 	int (*run)(struct call *call);
 	void (*print)(FILE *out, json_t *result); /* NULL if it says nothing */
 	bool uses_cache;                          /* of frames, so it runs on the holds thread */
-	bool keeps_loans;                         /* it needs no ahead_settle() first */
 	json_t *(*report)(struct buddy *buddy);   /* what a Linux-style report gathers */
 };
 

@@ -17,7 +17,7 @@ static void add_reason(json_t *data, enum end_reason reason)
 	static const char *const reasons[] = {
 		[END_POWER_OFF] = "guest-shutdown", [END_RESET] = "guest-reset",
 		[END_PANIC] = "guest-panic",        [END_CRASH] = "guest-panic",
-		[END_LOST] = "host-error",          [END_KILLED] = "host-qmp-quit",
+		[END_HOST_ERROR] = "host-error",    [END_KILLED] = "host-qmp-quit",
 		[END_QUIT] = "host-qmp-quit",       [END_SIGNAL] = "host-signal",
 	};
 
@@ -54,7 +54,9 @@ void monitor_vm_event(void *context, struct vm *vm, enum vm_event event, const c
 	if (message)
 		json_object_set_new(data, "message", json_text(message));
 	if (event == VM_BALLOON_CHANGED)
-		set_pages(data, "actual", vm->guest->config.nr_pages - vm->guest->nr_ballooned);
+		set_pages(data, "actual",
+			  guest_config(vm->guest)->nr_pages -
+				  guest_stat(vm->guest, STAT_BALLOONED));
 	if (event == VM_PANICKED)
 		json_object_set_new(data, "action",
 				    json_string(vm->config.continue_on_panic ? "run" : "poweroff"));

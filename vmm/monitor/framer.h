@@ -4,8 +4,8 @@
 
 #include <jansson.h>
 
-#include "mm/base/error.h"
-#include "mm/base/util.h"
+#include "base/error.h"
+#include "base/util.h"
 
 #define MAX_REQUEST_BYTES (64 * KIB)
 #define MAX_REQUEST_DEPTH 32

@@ -1,5 +1,4 @@
 /* Launching, steering and ending guests. */
-#include "mm/migrate.h"
 #include "vmm/monitor/monitor.h"
 #include "vmm/options/options.h"
 
@@ -66,7 +65,7 @@ static int run_stop(struct call *call)
 static int run_cont(struct call *call)
 {
 	vm_set_stopped(call->vm, false);
-	if (call->vm->starved)
+	if (call->vm->paused_for_memory)
 		return fail(&call->error, ENOMEM,
 			    "%s is out of memory, and goes on by itself when there is some",
 			    vm_name(call->vm));
@@ -88,15 +87,14 @@ static int run_kill(struct call *call)
 
 static json_t *describe_balloon(struct guest *guest)
 {
-	struct balloon *balloon = &guest->balloon;
+	struct balloon_status balloon = balloon_status(guest);
 	json_t *report = json_object();
 
-	pthread_mutex_lock(&balloon->lock);
-	set_pages(report, "actual", guest->config.nr_pages - guest->nr_ballooned);
-	set_pages(report, "target", excess(guest->config.nr_pages, balloon->target));
-	json_object_set_new(report, "mode", json_string(balloon->manual ? "manual" : "auto"));
-	json_object_set_new(report, "driver", json_boolean(balloon->has_driver));
-	pthread_mutex_unlock(&balloon->lock);
+	set_pages(report, "actual",
+		  guest_config(guest)->nr_pages - guest_stat(guest, STAT_BALLOONED));
+	set_pages(report, "target", excess(guest_config(guest)->nr_pages, balloon.target));
+	json_object_set_new(report, "mode", json_string(balloon.manual ? "manual" : "auto"));
+	json_object_set_new(report, "driver", json_boolean(balloon.has_driver));
 	return report;
 }
 
@@ -104,7 +102,8 @@ static int run_query_balloon(struct call *call)
 {
 	call->result = json_object();
 	set_pages(call->result, "actual",
-		  call->vm->guest->config.nr_pages - call->vm->guest->nr_ballooned);
+		  guest_config(call->vm->guest)->nr_pages -
+			  guest_stat(call->vm->guest, STAT_BALLOONED));
 	return 0;
 }
 
@@ -199,7 +198,6 @@ const struct command guest_commands[] = {
 		.params = { { GUEST_PARAM } },
 		.run = run_info_balloon,
 		.print = print_balloon,
-		.keeps_loans = true,
 	},
 	{
 		.words = "info status",
@@ -208,7 +206,6 @@ const struct command guest_commands[] = {
 		.params = { { GUEST_PARAM } },
 		.run = run_status,
 		.print = print_status,
-		.keeps_loans = true,
 	},
 	{
 		.words = "balloon",
@@ -242,7 +239,6 @@ const struct command guest_commands[] = {
 		.help = "pause a guest",
 		.params = { { GUEST_PARAM } },
 		.run = run_stop,
-		.keeps_loans = true,
 	},
 	{
 		.words = "cont",
@@ -250,7 +246,6 @@ const struct command guest_commands[] = {
 		.help = "let it go on",
 		.params = { { GUEST_PARAM } },
 		.run = run_cont,
-		.keeps_loans = true,
 	},
 	{
 		.words = "system_powerdown",
@@ -258,7 +253,6 @@ const struct command guest_commands[] = {
 		.help = "press a guest's power button",
 		.params = { { GUEST_PARAM } },
 		.run = run_powerdown,
-		.keeps_loans = true,
 	},
 	{
 		.words = "kill",
@@ -266,7 +260,6 @@ const struct command guest_commands[] = {
 		.help = "end a guest at once, and take back its frames",
 		.params = { { GUEST_PARAM } },
 		.run = run_kill,
-		.keeps_loans = true,
 	},
 	{
 		.qmp = "balloon",
@@ -277,20 +270,17 @@ const struct command guest_commands[] = {
 		.qmp = "query-balloon",
 		.params = { { GUEST_PARAM } },
 		.run = run_query_balloon,
-		.keeps_loans = true,
 	},
 	{
 		.qmp = "console",
 		.params = { { GUEST_PARAM } },
 		.run = run_console,
-		.keeps_loans = true,
 	},
 	{
 		.qmp = "launch",
 		.params = { { "options", .type = PARAM_LIST },
 			    { "directory", .type = PARAM_WORD, .optional = true } },
 		.run = run_launch,
-		.keeps_loans = true,
 	},
 	{ 0 },
 };

@@ -1,7 +1,6 @@
 /* Looking at guests, their memory, and single frames. */
 #include <ctype.h>
 
-#include "mm/census.h"
 #include "vmm/monitor/command.h"
 
 #define XP_DEFAULT_BYTES 64
@@ -15,15 +14,16 @@ static json_t *describe_guest(struct vm *vm)
 				  vm_is_running(vm) ? "running" : "paused");
 	json_t *by_node = json_array();
 
-	if (vm->starved)
+	if (vm->paused_for_memory)
 		json_object_set_new(entry, "reason", json_string("out of memory"));
-	set_pages(entry, "memory", guest->config.nr_pages);
-	set_pages(entry, "resident", guest->nr_resident);
-	set_pages(entry, "huge", guest->nr_huge);
-	set_pages(entry, "ballooned", guest->nr_ballooned);
-	set_pages(entry, "swapped", guest->nr_swapped);
-	for (unsigned node = 0; node < guest->pool->nr_nodes; node++)
-		json_array_append_new(by_node, json_integer(bytes_of(guest->nr_resident_on[node])));
+	set_pages(entry, "memory", guest_config(guest)->nr_pages);
+	set_pages(entry, "resident", guest_stat(guest, STAT_RESIDENT));
+	set_pages(entry, "huge", guest_stat(guest, STAT_HUGE));
+	set_pages(entry, "ballooned", guest_stat(guest, STAT_BALLOONED));
+	set_pages(entry, "swapped", guest_stat(guest, STAT_SWAPPED));
+	for (unsigned node = 0; node < buddy_nr_nodes(pool_buddy(guest_pool(guest))); node++)
+		json_array_append_new(by_node,
+				      json_integer(bytes_of(guest_resident_on(guest, BIT(node)))));
 	json_object_set_new(entry, "resident_by_node", by_node);
 	return entry;
 }
@@ -73,23 +73,23 @@ static json_t *describe_range(struct guest *guest, unsigned node, enum buddy_zon
 {
 	json_t *entry = json_pack("{s:i, s:s}", "node", node, "zone", buddy_zone_name(zone));
 	json_t *frames = json_array();
-	struct census census;
+	struct pagemap_totals totals;
 
-	census_take(guest, guest_page_of(guest, guest_span(guest, start, 1)),
-		    (end - start) / PAGE_BYTES, &census);
+	pagemap_count(guest, guest_page_of(guest, guest_span(guest, start, 1)),
+		      (end - start) / PAGE_BYTES, &totals);
 	set_number(entry, "start", start);
 	set_number(entry, "size", end - start);
-	set_pages(entry, "resident", census.resident);
-	set_pages(entry, "huge", census.huge);
-	set_pages(entry, "ballooned", census.ballooned);
-	set_pages(entry, "swapped", census.swapped);
-	for (unsigned n = 0; n < guest->pool->nr_nodes; n++)
+	set_pages(entry, "resident", totals.resident);
+	set_pages(entry, "huge", totals.huge);
+	set_pages(entry, "ballooned", totals.ballooned);
+	set_pages(entry, "swapped", totals.swapped);
+	for (unsigned n = 0; n < buddy_nr_nodes(pool_buddy(guest_pool(guest))); n++)
 		for (unsigned z = 0; z < BUDDY_NR_ZONES; z++)
-			if (census.resident_in[n][z])
+			if (totals.resident_in[n][z])
 				json_array_append_new(
 					frames, json_pack("{s:i, s:s, s:I}", "node", n, "zone",
 							  buddy_zone_name(z), "size",
-							  bytes_of(census.resident_in[n][z])));
+							  bytes_of(totals.resident_in[n][z])));
 	json_object_set_new(entry, "frames", frames);
 	return entry;
 }
@@ -116,7 +116,7 @@ static void add_ranges(json_t *ranges, struct vm *vm, unsigned node, struct gues
 
 static json_t *describe_guest_node(const struct vm *vm, unsigned index)
 {
-	const struct guest_node *node = &vm->guest->config.nodes[index];
+	const struct guest_node *node = &guest_config(vm->guest)->nodes[index];
 	uint64_t cpus = 0;
 
 	for (unsigned cpu = 0; cpu < vm->config.nr_cpus; cpu++)
@@ -129,7 +129,7 @@ static json_t *describe_guest_node(const struct vm *vm, unsigned index)
 static int run_guest(struct call *call)
 {
 	struct guest *guest = call->vm->guest;
-	const struct guest_config *config = &guest->config;
+	const struct guest_config *config = guest_config(guest);
 	json_t *nodes = json_array(), *ranges = json_array();
 	struct guest_extent extents[2];
 
@@ -143,8 +143,8 @@ static int run_guest(struct call *call)
 	json_object_update_new(
 		call->result,
 		json_pack("{s:i, s:s, s:s, s:i, s:b, s:o, s:o}", "cpus", call->vm->config.nr_cpus,
-			  "policy", policy_format(placement_policy(guest)).text, "allowed_nodes",
-			  LIST_TEXT(placement_allowed(guest)), "shares", config->shares, "pinned",
+			  "policy", policy_format(guest_policy(guest)).text, "allowed_nodes",
+			  LIST_TEXT(guest_allowed_nodes(guest)), "shares", config->shares, "pinned",
 			  config->pin, "nodes", nodes, "ranges", ranges));
 	set_pages(call->result, "min_memory", config->min_pages);
 	return 0;
@@ -184,10 +184,10 @@ static int run_frame(struct call *call)
 	struct buddy_frame_info info;
 	char flags[128];
 
-	if (pfn >= call->pool->end_pfn)
+	if (pfn >= pool_end_pfn(call->pool))
 		return fail(&call->error, ERANGE, "there is no frame %#lx; the pool ends at %#lx",
-			    pfn, call->pool->end_pfn);
-	buddy_frame_info(call->pool->buddy, pfn, &info);
+			    pfn, pool_end_pfn(call->pool));
+	buddy_frame_info(pool_buddy(call->pool), pfn, &info);
 	call->result = json_pack("{s:I, s:s}", "pfn", (json_int_t)pfn, "state",
 				 buddy_state_name(info.state));
 	if (info.state == BUDDY_FRAME_HOLE)
@@ -222,18 +222,18 @@ static int run_translate(struct call *call)
 			    "%s has no RAM at %#lx; 'info guest' shows where it has",
 			    vm_name(call->vm), address);
 
-	struct page_info page = census_page(guest, guest_page_of(guest, pointer));
+	struct pagemap_entry page = pagemap_entry(guest, guest_page_of(guest, pointer));
 	const char *state = page.resident ? "resident" : (page.swapped ? "swapped" : "untouched");
 
 	call->result = json_pack("{s:I, s:s}", "address", (json_int_t)address, "state",
 				 page.ballooned ? "ballooned" : state);
 	if (!page.resident)
 		return 0;
-	buddy_frame_info(call->pool->buddy, page.pfn, &info);
+	buddy_frame_info(pool_buddy(call->pool), page.pfn, &info);
 	json_object_update_new(call->result,
 			       json_pack("{s:I, s:i, s:s, s:i}", "pfn", (json_int_t)page.pfn,
 					 "node", info.node, "zone", buddy_zone_name(info.zone),
-					 "order", page.huge ? BLOCK_ORDER : 0));
+					 "order", page.order));
 	return 0;
 }
 
@@ -339,7 +339,6 @@ const struct command inspect_commands[] = {
 			      .max = XP_MAX_BYTES } },
 		.run = run_xp,
 		.print = print_xp,
-		.keeps_loans = true,
 	},
 	{ 0 },
 };

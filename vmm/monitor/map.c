@@ -63,9 +63,9 @@ static json_t *describe_zone(struct pool *pool, unsigned node, enum buddy_zone i
 	json_t *entry = json_pack("{s:i, s:s}", "node", node, "zone", buddy_zone_name(index));
 	struct buddy_zone_info info;
 
-	buddy_zone_info(pool->buddy, node, index, &info);
-	set_number(entry, "start_pfn", pool->nodes[node].zones[index].start);
-	set_number(entry, "end_pfn", pool->nodes[node].zones[index].end);
+	buddy_zone_info(pool_buddy(pool), node, index, &info);
+	set_number(entry, "start_pfn", pool_zone(pool, node, index).start);
+	set_number(entry, "end_pfn", pool_zone(pool, node, index).end);
 	set_pages(entry, "managed", info.managed);
 	set_pages(entry, "free", info.free);
 	set_pages(entry, "min", info.min + info.boost);
@@ -78,9 +78,9 @@ json_t *gather_zones(struct pool *pool)
 {
 	json_t *zones = json_array();
 
-	for (unsigned node = 0; node < pool->nr_nodes; node++)
+	for (unsigned node = 0; node < buddy_nr_nodes(pool_buddy(pool)); node++)
 		for (unsigned zone = 0; zone < BUDDY_NR_ZONES; zone++)
-			if (pool->nodes[node].zones[zone].managed)
+			if (pool_zone(pool, node, zone).managed)
 				json_array_append_new(zones, describe_zone(pool, node, zone));
 	return zones;
 }
@@ -108,8 +108,9 @@ static json_t *gather_map(struct pool *pool, uint64_t max_cells)
 	survey->cell_frames = choose_cell_frames(zones, max_cells);
 	survey->nr_owners = MAP_FIRST_GUEST;
 	for_each_guest(guest, pool) {
-		survey->owner_of_guest[guest->id] = survey->nr_owners++;
-		json_array_append_new(owners, json_pack("{s:s}", "name", guest->config.name));
+		survey->owner_of_guest[guest_id(guest)] = survey->nr_owners++;
+		json_array_append_new(owners,
+				      json_pack("{s:s}", "name", guest_config(guest)->name));
 	}
 	for_each_item(zone, zones)
 		add_cells(survey, zone);

@@ -1,12 +1,7 @@
 /* Driving the allocator and the pool. */
 #include <strings.h>
 
-#include "mm/check.h"
-#include "mm/compact.h"
-#include "mm/evacuate.h"
-#include "mm/holds.h"
-#include "mm/report.h"
-#include "mm/tunables.h"
+#include "mm/inspect/report.h"
 #include "vmm/monitor/monitor.h"
 
 #define MAX_HOLDS_AT_ONCE (1 << 20)
@@ -29,9 +24,9 @@ static int run_compact(struct call *call)
 {
 	json_t *node = json_object_get(call->args, "node");
 	uint64_t nr_moved = 0;
-	int ret = compact_nodes(call->pool,
-				node ? BIT(json_integer_value(node)) : pool_all_nodes(call->pool),
-				&nr_moved, call->session->progress, &call->error);
+	int ret = pool_compact(call->pool,
+			       node ? BIT(json_integer_value(node)) : pool_all_nodes(call->pool),
+			       &nr_moved, call->session->progress, &call->error);
 
 	return report_moved(call, ret, nr_moved);
 }
@@ -39,15 +34,15 @@ static int run_compact(struct call *call)
 static int run_offline(struct call *call)
 {
 	uint64_t nr_moved = 0;
-	int ret = evacuate_offline(call->pool, get_number(call->args, "node"), &nr_moved,
-				   call->session->progress, &call->error);
+	int ret = migrate_offline(call->pool, get_number(call->args, "node"), &nr_moved,
+				  call->session->progress, &call->error);
 
 	return report_moved(call, ret, nr_moved);
 }
 
 static int run_online(struct call *call)
 {
-	return evacuate_online(call->pool, get_number(call->args, "node"), &call->error);
+	return migrate_online(call->pool, get_number(call->args, "node"), &call->error);
 }
 
 static int add_flag(const char *word, unsigned *flags, struct error *error)
@@ -104,7 +99,7 @@ static json_t *describe_hold(struct pool *pool, buddy_pfn_t pfn)
 {
 	struct buddy_frame_info info;
 
-	buddy_frame_info(pool->buddy, pfn, &info);
+	buddy_frame_info(pool_buddy(pool), pfn, &info);
 	return json_pack("{s:I, s:i, s:s}", "pfn", (json_int_t)pfn, "node", info.node, "zone",
 			 buddy_zone_name(info.zone));
 }
@@ -157,8 +152,8 @@ static int run_alloc_contig(struct call *call)
 	if (!nr_frames)
 		return fail(&call->error, EINVAL, "the size must not be 0");
 
-	int ret = evacuate_contig(call->pool, nr_frames, &start, call->session->progress,
-				  &call->error);
+	int ret = holds_alloc_contig(call->pool, nr_frames, &start, call->session->progress,
+				     &call->error);
 
 	if (!ret) {
 		call->result = describe_hold(call->pool, start);
@@ -200,7 +195,7 @@ static int run_split(struct call *call)
 
 static int run_drain(struct call *call)
 {
-	buddy_drain(call->pool->buddy);
+	buddy_drain(pool_buddy(call->pool));
 	return 0;
 }
 
@@ -249,7 +244,7 @@ static int run_trace(struct call *call)
 	if (strcasecmp(action, "show") != 0)
 		return tunable_set(call->pool, "trace", strcasecmp(action, "on") ? "0" : "1",
 				   &call->error);
-	call->result = report_trace(call->pool->buddy);
+	call->result = report_trace(pool_buddy(call->pool));
 	return 0;
 }
 
@@ -337,7 +332,6 @@ const struct command pool_commands[] = {
 		.help = "recount every list and map",
 		.run = run_check,
 		.print = print_ok,
-		.keeps_loans = true,
 	},
 	{
 		.words = "set",

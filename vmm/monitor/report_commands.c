@@ -1,29 +1,21 @@
 /* The pool in the layouts of Linux's files. */
-#include "mm/arena.h"
-#include "mm/host_memory.h"
-#include "mm/report.h"
-#include "mm/swap_file.h"
+#include "mm/inspect/report.h"
 #include "vmm/monitor/command.h"
 
 json_t *gather_meminfo(struct pool *pool)
 {
-	uint64_t swap_slots = pool->swap ? swap_total_slots(pool->swap) : 0;
-	uint64_t huge = 0, ballooned = 0;
-	json_t *report = report_meminfo(pool->buddy);
+	struct pool_totals totals = pool_totals(pool);
+	json_t *report = report_meminfo(pool_buddy(pool));
 
-	for_each_guest(guest, pool) {
-		huge += guest->nr_huge;
-		ballooned += guest->nr_ballooned;
-	}
-	set_pages(report, "SwapTotal", swap_slots);
-	set_pages(report, "SwapFree", pool->swap ? swap_slots - swap_used_slots(pool->swap) : 0);
-	set_pages(report, "AnonPages", pool->nr_resident);
-	set_pages(report, "AnonHugePages", huge);
-	set_pages(report, "Committed_AS", pool->nr_promised);
-	set_pages(report, "Balloon", ballooned);
-	set_pages(report, "Held", pool->holds.nr_frames);
-	set_pages(report, "KReclaimable", pool->holds.nr_reclaimable);
-	set_pages(report, "IdleResident", arena_idle_frames(pool->arena));
+	set_pages(report, "SwapTotal", totals.swap_total);
+	set_pages(report, "SwapFree", totals.swap_total - totals.swap_used);
+	set_pages(report, "AnonPages", totals.resident);
+	set_pages(report, "AnonHugePages", totals.huge);
+	set_pages(report, "Committed_AS", totals.promised);
+	set_pages(report, "Balloon", totals.ballooned);
+	set_pages(report, "Held", totals.held);
+	set_pages(report, "KReclaimable", totals.held_reclaimable);
+	set_pages(report, "IdleResident", totals.idle);
 	set_number(report, "ProcessRss", host_resident_bytes());
 	return report;
 }
@@ -32,16 +24,16 @@ json_t *gather_vmstat(struct pool *pool)
 {
 #define COUNTER_NAME(name) #name,
 	static const char *const names[] = { POOL_COUNTERS(COUNTER_NAME) };
-	json_t *report = report_vmstat(pool->buddy);
+	json_t *report = report_vmstat(pool_buddy(pool));
 
 	for (unsigned i = 0; i < NR_COUNTERS; i++)
-		set_number(report, names[i], pool->counters[i]);
+		set_number(report, names[i], pool_counter(pool, i));
 	return report;
 }
 
 static int run_report(struct call *call)
 {
-	call->result = call->command->report(call->pool->buddy);
+	call->result = call->command->report(pool_buddy(call->pool));
 	return 0;
 }
 

@@ -1,7 +1,6 @@
 /* The protocol's own commands, help, and quitting. */
 #include <strings.h>
 
-#include "mm/tunables.h"
 #include "vmm/monitor/monitor.h"
 #include "vmm/version.h"
 
@@ -185,7 +184,6 @@ const struct command session_commands[] = {
 		.help = "the version of the pool's program",
 		.run = run_version,
 		.print = print_version,
-		.keeps_loans = true,
 	},
 	{
 		.words = "help",
@@ -194,37 +192,31 @@ const struct command session_commands[] = {
 		.params = { { "command", "COMMAND", PARAM_REST, .optional = true } },
 		.run = run_help,
 		.print = print_help,
-		.keeps_loans = true,
 	},
 	{
 		.words = "quit",
 		.qmp = "quit",
 		.help = "end every guest, and the pool",
 		.run = run_quit,
-		.keeps_loans = true,
 	},
 	{
 		.qmp = "qmp_capabilities",
 		.params = { { "enable", .type = PARAM_LIST, .optional = true } },
 		.run = run_capabilities,
-		.keeps_loans = true,
 	},
 	{
 		.qmp = "query-commands",
 		.run = run_commands,
-		.keeps_loans = true,
 	},
 	{
 		.qmp = "watch-progress",
 		.run = run_watch_progress,
-		.keeps_loans = true,
 	},
 	{
 		.qmp = "human-monitor-command",
 		.params = { { "command-line", .type = PARAM_WORD },
 			    { "cpu-index", .type = PARAM_NUMBER, .optional = true } },
 		.run = run_human,
-		.keeps_loans = true,
 	},
 	{ 0 },
 };

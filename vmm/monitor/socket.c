@@ -6,7 +6,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "mm/base/thread.h"
+#include "base/thread.h"
 
 /* Going through /proc/self/fd keeps the address short, however long the path is. */
 static int try_connect(const char *path, int flags, int *connected)

@@ -5,8 +5,8 @@
 #include <stdatomic.h>
 #include <sys/types.h>
 
-#include "mm/base/error.h"
-#include "mm/base/util.h"
+#include "base/error.h"
+#include "base/util.h"
 
 struct listener {
 	const char *path;

@@ -2,7 +2,7 @@
 #ifndef VMM_OPTIONS_HOST_NODES_H
 #define VMM_OPTIONS_HOST_NODES_H
 
-#include "mm/pool.h"
+#include "mm/mm.h"
 
 /*
  * Gives the pool the host's node numbers and distances, and binds each node. total_bytes is divided

@@ -1,7 +1,6 @@
 /* The POOL options, and the layout of nodes that follows from them. */
 #include <strings.h>
 
-#include "mm/tunables.h"
 #include "vmm/options/host_nodes.h"
 #include "vmm/options/options.h"
 #include "vmm/options/topology.h"
@@ -138,6 +137,19 @@ static int set_prefault(struct options *options, const char *value, struct error
 	return 0;
 }
 
+static int set_backing(struct options *options, const char *value, struct error *error)
+{
+	static const char *const names[] = {
+		[BACKING_AUTO] = "auto", [BACKING_MOVE] = "move", [BACKING_COPY] = "copy"
+	};
+
+	for (options->pool.backing = 0; options->pool.backing < ARRAY_SIZE(names);
+	     options->pool.backing++)
+		if (!strcasecmp(value, names[options->pool.backing]))
+			return 0;
+	return fail(error, EINVAL, "'%.40s' is not understood; use auto, move or copy", value);
+}
+
 /* The file's name may have commas in it. */
 static int set_swap(struct options *options, const char *value, struct error *error)
 {
@@ -183,6 +195,8 @@ const struct option_spec pool_options[] = {
 	  set_topology },
 	{ "cma", "SIZE", "an area for alloc-contig, lent to movable memory", set_cma },
 	{ "prefault", NULL, "keep the whole pool resident", set_prefault },
+	{ "backing", "auto|move|copy", "how pages reach guests; auto is move if the host has it",
+	  set_backing },
 	{ "swap", "FILE,size=SIZE", "the last resort, for guests that do not balloon", set_swap },
 	{ "set", "NAME=VALUE", "repeated; a tunable, as 'set' on the monitor lists them",
 	  add_setting },

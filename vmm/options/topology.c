@@ -4,7 +4,7 @@
 #include <libfdt.h>
 #include <unistd.h>
 
-#include "mm/base/file.h"
+#include "base/file.h"
 
 #define MAX_BLOB_BYTES (16 * MIB)
 #define ADDRESS_LIMIT (BUDDY_MAX_PFN * PAGE_BYTES)

@@ -2,7 +2,7 @@
 #ifndef VMM_OPTIONS_TOPOLOGY_H
 #define VMM_OPTIONS_TOPOLOGY_H
 
-#include "mm/pool.h"
+#include "mm/mm.h"
 
 int topology_load(const char *path, struct pool_config *config, struct error *error);
 /* The blob must be aligned to 8 bytes. Nothing in it is trusted. */

@@ -47,7 +47,7 @@ cc_test(
     linkstatic = True,
     deps = [
         ":fixture",
-        "//mm:report",
+        "//mm/inspect:report",
     ],
 )
 

@@ -1,4 +1,4 @@
-#include "mm/report.h"
+#include "mm/inspect/report.h"
 
 #include "tests/unit/alloc/fixture.h"
 

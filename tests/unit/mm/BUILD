@@ -1,27 +1,61 @@
+load("//tests/boot:sanitize.bzl", "sanitized")
 load(":defs.bzl", "mm_test")
 
 cc_library(
-    name = "fixture",
+    name = "rig",
     testonly = True,
-    srcs = [
-        "fixture.c",
-        "host_calls.c",
-    ],
-    hdrs = [
-        "fixture.h",
-        "host_calls.h",
-    ],
-    linkopts = ["-lcmocka"] + ["-Wl,--wrap=" + call for call in [
+    srcs = ["rig.c"],
+    hdrs = ["rig.h"],
+    visibility = ["//tests:__subpackages__"],
+    deps = ["//mm"],
+)
+
+cc_library(
+    name = "host_calls",
+    testonly = True,
+    srcs = ["host_calls.c"],
+    hdrs = ["host_calls.h"],
+    linkopts = ["-Wl,--wrap=" + call for call in [
         "ioctl",
         "madvise",
+        "mincore",
         "mmap",
+        "pread",
+        "pwrite",
     ]],
-    deps = ["//mm"],
+    deps = ["//base"],
     alwayslink = True,
 )
 
-[mm_test(name + "_test") for name in [
-    "access",
-    "balloon",
-    "leak",
+cc_binary(
+    name = "model",
+    testonly = True,
+    srcs = ["model_test.c"],
+    deps = [
+        ":host_calls",
+        ":rig",
+    ],
+)
+
+[sanitized(
+    name = "model_" + name,
+    testonly = True,
+    program = ":model",
+    sanitizers = sanitizers,
+) for name, sanitizers in {
+    "asan": "address,undefined",
+    "tsan": "thread",
+}.items()]
+
+[mm_test(
+    name = "%s_%s_test" % (program, backing),
+    args = [backing],
+    program = program,
+) for program in [
+    "model",
+    "model_asan",
+    "model_tsan",
+] for backing in [
+    "move",
+    "copy",
 ]]

@@ -1,19 +1,14 @@
 """Tests of the memory manager, which need userfaultfd and no KVM."""
 
-def mm_test(name):
-    native.cc_binary(
-        name = name + "_program",
-        testonly = True,
-        srcs = [name + ".c"],
-        deps = [":fixture"],
-    )
+def mm_test(name, program, args = []):
+    """Runs a program here, or on the nested machine if this one lacks UFFDIO_MOVE."""
     native.sh_test(
         name = name,
-        size = "medium",
+        size = "large",
         srcs = ["run.sh"],
-        args = ["$(location %s_program)" % name],
+        args = ["$(location %s)" % program] + args,
         data = [
-            name + "_program",
+            program,
             "//:buddyvm",
             "//tools:driver",
             "//tools:testbed",

@@ -5,53 +5,133 @@
 #include <stdatomic.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #define UFFDIO_MOVE_NUMBER 0x05
+#define MADV_COLLAPSE_NUMBER 25
 
 int __real_ioctl(int fd, unsigned long request, void *argument);
 int __real_madvise(void *start, size_t size, int advice);
+int __real_mincore(void *start, size_t size, unsigned char *resident);
 void *__real_mmap(void *start, size_t size, int protection, int flags, int fd, off_t offset);
+ssize_t __real_pread(int fd, void *data, size_t size, off_t offset);
+ssize_t __real_pwrite(int fd, const void *data, size_t size, off_t offset);
 
-static _Atomic unsigned rates[NR_HOST_CALLS];
+static struct {
+	_Atomic unsigned rate, nr_waiting;
+	_Atomic uint64_t nr_failures;
+	_Atomic bool held;
+} calls[NR_HOST_CALLS];
 
 void host_fail(enum host_call call, unsigned per_mille)
 {
-	rates[call] = per_mille;
+	calls[call].rate = per_mille;
 }
 
 void host_fail_none(void)
 {
 	for (unsigned call = 0; call < NR_HOST_CALLS; call++)
-		rates[call] = 0;
+		calls[call].rate = 0;
 }
 
-static bool fails(enum host_call call)
+uint64_t host_nr_failures(enum host_call call)
 {
-	if (random() % ALWAYS >= rates[call])
+	return calls[call].nr_failures;
+}
+
+void host_hold(enum host_call call, bool held)
+{
+	calls[call].held = held;
+}
+
+unsigned host_nr_waiting(enum host_call call)
+{
+	return calls[call].nr_waiting;
+}
+
+static bool fails(enum host_call call, int code)
+{
+	while (calls[call].held) {
+		calls[call].nr_waiting++;
+		while (calls[call].held)
+			usleep(1000);
+		calls[call].nr_waiting--;
+	}
+	if (!calls[call].rate || random() % ALWAYS >= calls[call].rate)
 		return false;
-	errno = ENOMEM;
+	calls[call].nr_failures++;
+	errno = code;
 	return true;
+}
+
+/* A move's request is laid out as a copy's. */
+static int transfer(int fd, unsigned long request, struct uffdio_copy *run)
+{
+	bool is_move = request != UFFDIO_COPY;
+
+	if (is_move ? fails(HOST_MOVE, EFAULT) : fails(HOST_COPY, ENOMEM))
+		return -1;
+
+	bool cut = run->len > PAGE_BYTES && fails(HOST_CUT_SHORT, EAGAIN);
+
+	if (cut)
+		run->len = (1 + random() % (run->len / PAGE_BYTES - 1)) * PAGE_BYTES;
+	if (__real_ioctl(fd, request, run))
+		return -1;
+	if (is_move && fails(HOST_MOVE_LIES, EEXIST)) {
+		run->copy = -EEXIST;
+		return -1;
+	}
+	errno = EAGAIN;
+	return cut ? -1 : 0;
 }
 
 int __wrap_ioctl(int fd, unsigned long request, void *argument)
 {
-	bool is_move = _IOC_TYPE(request) == UFFDIO && _IOC_NR(request) == UFFDIO_MOVE_NUMBER;
-
-	if ((is_move && fails(HOST_MOVE)) || (request == UFFDIO_COPY && fails(HOST_COPY)))
+	if (request == UFFDIO_COPY ||
+	    (_IOC_TYPE(request) == UFFDIO && _IOC_NR(request) == UFFDIO_MOVE_NUMBER))
+		return transfer(fd, request, argument);
+	if (request == UFFDIO_WRITEPROTECT &&
+	    (((struct uffdio_writeprotect *)argument)->mode & UFFDIO_WRITEPROTECT_MODE_WP) &&
+	    fails(HOST_PROTECT, ENOMEM))
 		return -1;
 	return __real_ioctl(fd, request, argument);
 }
 
 int __wrap_madvise(void *start, size_t size, int advice)
 {
-	if (advice == MADV_POPULATE_WRITE && fails(HOST_POPULATE))
+	if ((advice == MADV_POPULATE_WRITE && fails(HOST_POPULATE, ENOMEM)) ||
+	    (advice == MADV_COLLAPSE_NUMBER && fails(HOST_COLLAPSE, ENOMEM)))
 		return -1;
 	return __real_madvise(start, size, advice);
 }
 
+int __wrap_mincore(void *start, size_t size, unsigned char *resident)
+{
+	if (!fails(HOST_SWAPS, 0))
+		return __real_mincore(start, size, resident);
+	memset(resident, 0, size / PAGE_BYTES);
+	return 0;
+}
+
 void *__wrap_mmap(void *start, size_t size, int protection, int flags, int fd, off_t offset)
 {
-	if ((flags & MAP_FIXED) && fails(HOST_MAP))
+	if (fails(HOST_MAP, ENOMEM))
 		return MAP_FAILED;
 	return __real_mmap(start, size, protection, flags, fd, offset);
+}
+
+/* Only the swap file is read and written in whole pages. */
+ssize_t __wrap_pread(int fd, void *data, size_t size, off_t offset)
+{
+	if (size % PAGE_BYTES == 0 && fails(HOST_READ, EIO))
+		return -1;
+	return __real_pread(fd, data, size, offset);
+}
+
+ssize_t __wrap_pwrite(int fd, const void *data, size_t size, off_t offset)
+{
+	if (size % PAGE_BYTES == 0 && fails(HOST_WRITE, ENOSPC))
+		return -1;
+	return __real_pwrite(fd, data, size, offset);
 }

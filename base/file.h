@@ -1,0 +1,27 @@
+/* Files that a user named. */
+#ifndef BASE_FILE_H
+#define BASE_FILE_H
+
+#include "base/error.h"
+#include "base/util.h"
+
+struct file {
+	int fd;
+	uint64_t size_bytes;
+};
+
+/* Opens a regular file or a block device, and never waits as opening a FIFO would. */
+int file_open(struct file *file, const char *path, int flags, struct error *error);
+/* Fails, with the remedy, if a guest, another program or a mounted loop device is in the way. */
+int file_lock(int fd, const char *path, bool to_write, const char *remedy, struct error *error);
+/* Creates or empties a file to write to, unless it is in use: a disk, a swap file, another log. */
+int file_create(const char *path, int *created, struct error *error);
+/* False if either is NULL or missing. */
+bool file_is_same(const char *path, const char *other);
+/* Reads what follows prefix on the first line that starts with it, as in the files of /proc. */
+bool file_read_line(const char *path, const char *prefix, char *value, size_t size);
+/* All or nothing. Reading past the end is -ENODATA. */
+int read_at(int fd, void *data, size_t size, uint64_t offset);
+int write_at(int fd, const void *data, size_t size, uint64_t offset);
+
+#endif

@@ -1,0 +1,19 @@
+/* The pages in a balloon, as the layers above see them. */
+#ifndef MM_BALLOON_PAGES_H
+#define MM_BALLOON_PAGES_H
+
+#include "mm/core/block.h"
+
+void balloons_create(struct pool *pool);
+void balloons_destroy(struct pool *pool);
+int balloon_create(struct guest *guest, struct error *error);
+/* While it still has its id, and no device. */
+void balloon_leave_pool(struct guest *guest);
+void balloon_destroy(struct guest *guest);
+
+/* With the block locked: a fault has asked for this page. */
+void balloon_note_fault(struct guest *guest, struct block *block, unsigned i);
+/* Flushes the guests that have frames on these nodes. Returns the number of frames freed. */
+uint64_t balloons_flush(struct pool *pool, buddy_nodes_t nodes, bool even_if_inflating);
+
+#endif

@@ -1,0 +1,30 @@
+/*
+ * The balloon policy, for the balloons that the user has not set. Its worker inflates those of
+ * guests with memory to spare while nodes are short, backs off from a guest that struggles, and
+ * deflates when there is room again. estimate.h says what a guest can spare.
+ */
+#ifndef MM_BALLOON_POLICY_H
+#define MM_BALLOON_POLICY_H
+
+#include "mm/core/guest.h"
+
+void balloon_policy_create(struct pool *pool);
+int balloon_policy_start(struct pool *pool, struct error *error);
+void balloon_policy_stop(struct pool *pool);
+void balloon_policy_destroy(struct pool *pool);
+/* A node is short, or a balloon has changed. It looks at every balloon, so it may wait a little. */
+void balloon_policy_wake(struct pool *pool);
+
+/* Whether, at its last look, a guest other than except might yet free frames on these nodes. */
+bool balloon_policy_can_help(struct pool *pool, buddy_nodes_t nodes, const struct guest *except);
+/* The last thing before a guest is paused. Returns whether it had anything to spare. */
+bool balloon_policy_ask(struct guest *guest);
+
+/* A guest may need memory in order to give some back, and may then go below the min watermark. */
+bool balloon_may_use_reserve(struct guest *guest);
+/* Ballooned frames repay what it took. If it could get none, its allowance is used up. */
+void balloon_charge_reserve(struct guest *guest, uint64_t nr_frames);
+/* There is memory again, so it owes nothing. */
+void balloon_clear_reserve(struct guest *guest);
+
+#endif

@@ -1,0 +1,203 @@
+#include "mm/core/block.h"
+
+/* What a change of entries does to the counts. */
+struct change {
+	int stats[NR_STATS];
+};
+
+struct block *block_lock(struct guest *guest, uint64_t index)
+{
+	assert(index < guest->nr_blocks);
+	pthread_mutex_lock(&guest->blocks[index].lock);
+	return &guest->blocks[index];
+}
+
+void block_unlock(struct block *block)
+{
+	pthread_mutex_unlock(&block->lock);
+}
+
+static struct page_mask pages_between(const struct block *block, enum page_state lowest,
+				      enum page_state highest)
+{
+	enum page_state state = entry_state(block->huge);
+	struct page_mask mask = { 0 };
+
+	assert_locked(&block->lock);
+	if (!block->pages)
+		return state >= lowest && state <= highest ? ALL_PAGES : mask;
+	for (unsigned i = 0; i < BLOCK_PAGES; i++) {
+		state = entry_state(block->pages[i]);
+		mask.words[i / 64] |= (uint64_t)(state >= lowest && state <= highest) << i % 64;
+	}
+	return mask;
+}
+
+struct page_mask block_pages_in(const struct block *block, enum page_state state)
+{
+	return pages_between(block, state, state);
+}
+
+struct page_mask block_resident_pages(const struct block *block)
+{
+	return pages_between(block, PAGE_ACTIVE, PAGE_INACTIVE);
+}
+
+unsigned block_next_run(const struct block *block, const struct page_mask *mask, unsigned *i)
+{
+	assert_locked(&block->lock);
+	while ((*i = mask_next(mask, *i, true)) < BLOCK_PAGES &&
+	       !entry_has_frame(block_entry(block, *i)))
+		++*i;
+	if (*i == BLOCK_PAGES)
+		return 0;
+
+	entry_t first = block_entry(block, *i);
+	unsigned limit = MIN(mask_next(mask, *i, false) - *i, BLOCK_PAGES - first % BLOCK_PAGES);
+	unsigned count = block->huge ? limit : 1;
+
+	while (count < limit && block_entry(block, *i + count) == first + count)
+		count++;
+	return count;
+}
+
+uint8_t *block_page_bytes(const struct guest *guest, const struct block *block, unsigned i)
+{
+	entry_t entry = block_entry(block, i);
+
+	assert_locked(&block->lock);
+	assert(entry_has_frame(entry));
+	if (entry_state(entry) == PAGE_INACTIVE)
+		return arena_address(guest->pool->arena, entry_number(entry));
+	return guest->base + (block_first_page(guest, block) + i) * PAGE_BYTES;
+}
+
+/* The stats lock is the only writer's, which spares these a locked instruction each. */
+#define add_unshared(counter, n)                                                                   \
+	atomic_store_explicit(&(counter),                                                          \
+			      atomic_load_explicit(&(counter), memory_order_relaxed) + (n),        \
+			      memory_order_relaxed)
+
+static void note(struct guest *guest, struct change *change, entry_t entry, int nr_pages)
+{
+	assert_locked(&guest->stats_lock);
+	if (entry_has_frame(entry)) {
+		unsigned node = buddy_node_of(guest->pool->buddy, entry_number(entry));
+
+		change->stats[STAT_RESIDENT] += nr_pages;
+		add_unshared(guest->nr_resident_on[node], nr_pages);
+	}
+	if (entry_state(entry) == PAGE_INACTIVE)
+		change->stats[STAT_INACTIVE] += nr_pages;
+	if (entry_state(entry) == PAGE_SWAPPED)
+		change->stats[STAT_SWAPPED] += nr_pages;
+}
+
+static void apply(struct guest *guest, struct block *block, const struct change *change)
+{
+	assert_locked(&block->lock);
+	assert_locked(&guest->stats_lock);
+	for (unsigned stat = 0; stat < NR_STATS; stat++) {
+		add_unshared(block->stats[stat], change->stats[stat]);
+		add_unshared(guest->stats[stat], change->stats[stat]);
+	}
+	guest->pool->nr_resident += change->stats[STAT_RESIDENT];
+}
+
+static void add_to_stat(struct guest *guest, struct block *block, enum guest_stat stat, int n)
+{
+	struct change change = { 0 };
+
+	change.stats[stat] = n;
+	pthread_mutex_lock(&guest->stats_lock);
+	apply(guest, block, &change);
+	pthread_mutex_unlock(&guest->stats_lock);
+}
+
+static void claim(struct guest *guest, const struct block *block, unsigned i, entry_t entry)
+{
+	entry_t old = block_entry(block, i);
+
+	if (entry_has_frame(entry) &&
+	    !(entry_has_frame(old) && entry_number(old) == entry_number(entry)))
+		buddy_set_owner(guest->pool->buddy, entry_number(entry),
+				guest_owner(guest, block_first_page(guest, block) + i));
+}
+
+void block_set_huge(struct guest *guest, struct block *block, entry_t entry)
+{
+	struct change change = { .stats[STAT_HUGE] = entry ? 0 : -block->stats[STAT_HUGE] };
+
+	assert(!block->pages && (!entry || entry_has_frame(entry)) && entry % BLOCK_PAGES == 0);
+	claim(guest, block, 0, entry);
+	pthread_mutex_lock(&guest->stats_lock);
+	note(guest, &change, entry, BLOCK_PAGES);
+	note(guest, &change, block->huge, -(int)BLOCK_PAGES);
+	apply(guest, block, &change);
+	pthread_mutex_unlock(&guest->stats_lock);
+	block->huge = entry;
+}
+
+void block_set_entries(struct guest *guest, struct block *block, unsigned first, unsigned count,
+		       entry_t entry)
+{
+	struct change change = { 0 };
+
+	assert(first + count <= BLOCK_PAGES);
+	if (!count)
+		return;
+	if (block->huge && count == BLOCK_PAGES) {
+		block_set_huge(guest, block, entry);
+		return;
+	}
+	block_split(guest, block);
+	if (!block->pages)
+		block->pages = zalloc(BLOCK_PAGES * sizeof(entry_t));
+	for (unsigned n = 0; entry && n < count; n++)
+		claim(guest, block, first + n, entry + n);
+	pthread_mutex_lock(&guest->stats_lock);
+	for (unsigned i = first; i < first + count; i++, entry += !!entry) {
+		note(guest, &change, entry, 1);
+		note(guest, &change, block->pages[i], -1);
+		block->pages[i] = entry;
+	}
+	apply(guest, block, &change);
+	pthread_mutex_unlock(&guest->stats_lock);
+	if (!block->stats[STAT_RESIDENT] && !block->stats[STAT_SWAPPED]) {
+		free(block->pages);
+		block->pages = NULL;
+	}
+}
+
+void block_set_host_huge(struct guest *guest, struct block *block, bool is_huge)
+{
+	assert(block->huge || !is_huge);
+	add_to_stat(guest, block, STAT_HUGE, (int)(is_huge * BLOCK_PAGES) - block->stats[STAT_HUGE]);
+}
+
+void block_split(struct guest *guest, struct block *block)
+{
+	if (!block->huge)
+		return;
+	block_set_host_huge(guest, block, false);
+	buddy_split(guest->pool->buddy, entry_number(block->huge));
+	block->pages = zalloc(BLOCK_PAGES * sizeof(entry_t));
+	for (unsigned i = 0; i < BLOCK_PAGES; i++)
+		block->pages[i] = block->huge + i;
+	block->huge = 0;
+	pool_count(guest->pool, COUNT_thp_split_page, 1);
+}
+
+unsigned block_set_ballooned(struct guest *guest, struct block *block, const struct page_mask *mask,
+			     bool ballooned)
+{
+	for (size_t w = 0; w < ARRAY_SIZE(mask->words); w++) {
+		block->ballooned.words[w] &= ~mask->words[w];
+		block->ballooned.words[w] |= ballooned ? mask->words[w] : 0;
+	}
+
+	int change = (int)mask_count(&block->ballooned) - block->stats[STAT_BALLOONED];
+
+	add_to_stat(guest, block, STAT_BALLOONED, change);
+	return abs(change);
+}

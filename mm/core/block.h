@@ -1,0 +1,125 @@
+/*
+ * The guest map: what is behind each page of a guest, kept by aligned 2 MiB blocks.
+ *
+ * A page is in one of four states:
+ *   untouched  it has no frame, and reads as zeros
+ *   active     it has a frame, whose host page is in the guest's range
+ *   inactive   it has a frame, whose host page is in the arena, so that the next touch is seen
+ *   swapped    it has a slot of the swap file
+ * Apart from that it may be ballooned: surrendered, so that its frame can be taken at any time.
+ * A block is empty, huge (one order-9 frame, all in one state) or split (an entry for each page).
+ *
+ * Invariants, whenever the block is not locked. mm/inspect/check.c verifies them.
+ *   1. Exactly the active pages exist in the guest's range, until the guest is dying. So touching
+ *      an active page under the block's lock never waits.
+ *   2. A page's frame is allocated, is owned by that page, and is prepared if the page is inactive.
+ *   3. The counts of the blocks match their entries, and add up to the guest's.
+ *
+ * This module keeps the entries; pages.h moves the host's pages with them. Functions that take a
+ * block expect its lock. No thread holds two.
+ */
+#ifndef MM_CORE_BLOCK_H
+#define MM_CORE_BLOCK_H
+
+#include "mm/backing/mapping.h"
+#include "mm/core/guest.h"
+
+enum page_state {
+	PAGE_UNTOUCHED,
+	PAGE_SWAPPED,
+	PAGE_ACTIVE,
+	PAGE_INACTIVE
+};
+
+/* A state above the number of a frame or a slot. */
+typedef uint32_t entry_t;
+
+#define ENTRY_STATE_SHIFT 30
+
+struct block {
+	pthread_mutex_t lock;
+	entry_t *pages; /* of a split block */
+	entry_t huge;   /* that of the first page, or 0 */
+	uint32_t nr_swap_outs;
+	uint64_t inactive_ms; /* when reclaim deactivated it; 0 once it has been touched */
+	struct page_mask ballooned;
+	_Atomic uint16_t stats[NR_STATS];
+	bool misplaced;         /* it got a frame off its preferred nodes, for lack of room */
+	bool young;             /* touched since reclaim last looked */
+	_Atomic bool writeback; /* its lock is held across a write to the swap file */
+};
+
+static inline entry_t entry_make(enum page_state state, uint32_t number)
+{
+	return (entry_t)state << ENTRY_STATE_SHIFT | number;
+}
+
+static inline enum page_state entry_state(entry_t entry)
+{
+	return entry >> ENTRY_STATE_SHIFT;
+}
+
+static inline uint32_t entry_number(entry_t entry)
+{
+	return entry & (BIT(ENTRY_STATE_SHIFT) - 1);
+}
+
+static inline bool entry_has_frame(entry_t entry)
+{
+	return entry_state(entry) >= PAGE_ACTIVE;
+}
+
+static inline entry_t block_entry(const struct block *block, unsigned i)
+{
+	if (block->huge)
+		return block->huge + i;
+	return block->pages ? block->pages[i] : 0;
+}
+
+static inline uint64_t block_index(const struct guest *guest, const struct block *block)
+{
+	return block - guest->blocks;
+}
+
+static inline uint64_t block_first_page(const struct guest *guest, const struct block *block)
+{
+	return block_index(guest, block) * BLOCK_PAGES;
+}
+
+/* Without the lock, only a hint. */
+static inline bool block_is_untouched(const struct block *block)
+{
+	return !block->stats[STAT_RESIDENT] && !block->stats[STAT_SWAPPED] &&
+	       !block->stats[STAT_BALLOONED];
+}
+
+struct block *block_lock(struct guest *guest, uint64_t index);
+void block_unlock(struct block *block);
+
+struct page_mask block_pages_in(const struct block *block, enum page_state state);
+struct page_mask block_resident_pages(const struct block *block);
+/* Finds the next pages of mask, from *i on, that are in one state and in adjacent frames. */
+unsigned block_next_run(const struct block *block, const struct page_mask *mask, unsigned *i);
+
+#define for_each_frame_run(i, count, block, mask)                                                  \
+	for (unsigned i = 0, count; ((count) = block_next_run(block, mask, &(i))); (i) += (count))
+
+/* Where the bytes of a page that has a frame are now. */
+uint8_t *block_page_bytes(const struct guest *guest, const struct block *block, unsigned i);
+
+/* These keep the counts and the frames' owners right. None allocates, frees or moves a page. */
+
+/* Entries that count up from entry, or all 0. Setting part of a huge block splits it first. */
+void block_set_entries(struct guest *guest, struct block *block, unsigned first, unsigned count,
+		       entry_t entry);
+/* For a block that is empty or huge. */
+void block_set_huge(struct guest *guest, struct block *block, entry_t entry);
+/* Records whether the host backs a huge block with a huge page. */
+void block_set_host_huge(struct guest *guest, struct block *block, bool is_huge);
+/* Turns a huge block's frame into 512. */
+void block_split(struct guest *guest, struct block *block);
+/* Returns the number of pages that changed sides. */
+unsigned block_set_ballooned(struct guest *guest, struct block *block, const struct page_mask *mask,
+			     bool ballooned);
+
+#endif

@@ -1,0 +1,146 @@
+/* What those outside the memory manager may ask of a pool and a guest. Any thread may call these. */
+#ifndef MM_CORE_CORE_H
+#define MM_CORE_CORE_H
+
+#include "mm/core/config.h"
+#include "mm/core/counters.h"
+
+struct pool;
+struct guest;
+
+/* Long operations report through this after each batch. Returning false interrupts them. */
+struct progress {
+	bool (*step)(struct progress *progress, uint64_t done, uint64_t total);
+};
+
+static inline bool progress_step(struct progress *progress, uint64_t done, uint64_t total)
+{
+	return !progress || progress->step(progress, done, total);
+}
+
+/* The pool */
+
+/* As it is when its node is online. */
+struct zone_span {
+	buddy_pfn_t start, end;
+	uint64_t managed;
+};
+
+void pool_log(struct pool *pool, const char *format, ...) __attribute__((format(printf, 2, 3)));
+struct buddy *pool_buddy(const struct pool *pool);
+buddy_pfn_t pool_end_pfn(const struct pool *pool);
+buddy_nodes_t pool_all_nodes(const struct pool *pool);
+struct zone_span pool_zone(const struct pool *pool, unsigned node, enum buddy_zone zone);
+uint64_t pool_counter(const struct pool *pool, enum counter counter);
+/* Describes the allocator's block that holds *pfn and steps past it. Returns false at end. */
+bool pool_next_block(struct pool *pool, buddy_pfn_t *pfn, buddy_pfn_t end,
+		     struct buddy_frame_info *info);
+
+/* A frame's owner is a holder in the upper bits and, for a guest, a page in the lower. */
+#define OWNER_SHIFT 40
+
+enum holder {
+	HOLDER_NONE, /* on its way to another holder */
+	HOLDER_MONITOR,
+	HOLDER_CONTIG, /* the lower bits are the first frame of the range */
+	HOLDER_BOUNCE,
+	HOLDER_GUEST /* plus the guest's id */
+};
+
+static inline uint64_t owner_make(uint64_t holder, uint64_t index)
+{
+	return holder << OWNER_SHIFT | index;
+}
+
+static inline unsigned owner_holder(uint64_t owner)
+{
+	return owner >> OWNER_SHIFT;
+}
+
+static inline uint64_t owner_index(uint64_t owner)
+{
+	return owner & (BIT(OWNER_SHIFT) - 1);
+}
+
+/* "guest vm0", "monitor", ... */
+struct short_text pool_describe_owner(struct pool *pool, uint64_t owner);
+
+/* Takes a reference to the next guest, and drops that to previous. */
+struct guest *pool_next_guest(struct pool *pool, struct guest *previous);
+void guest_put(struct guest *guest);
+
+/* Whoever leaves the loop early owns a reference. */
+#define for_each_guest(each, pool)                                                                 \
+	for (struct guest * (each) = NULL; ((each) = pool_next_guest(pool, each));)
+
+/* A guest */
+
+enum guest_event {
+	GUEST_BALLOON_CHANGED,
+	GUEST_PAUSED,  /* for memory: a fault waits, and nothing more can be reclaimed */
+	GUEST_RESUMED, /* that fault has been served */
+	GUEST_KILLED,  /* it cannot go on, and its owner must end it */
+};
+
+/* Called from any thread; must not block. */
+typedef void guest_notify_fn(void *context, enum guest_event event, const char *message);
+
+/* Counts of pages. Inactive pages, and ballooned ones that have not been taken yet, are resident. */
+enum guest_stat {
+	STAT_RESIDENT,
+	STAT_HUGE, /* in huge pages of the host's */
+	STAT_INACTIVE,
+	STAT_BALLOONED,
+	STAT_SWAPPED,
+	NR_STATS
+};
+
+const struct guest_config *guest_config(const struct guest *guest);
+struct pool *guest_pool(const struct guest *guest);
+unsigned guest_id(const struct guest *guest); /* below POOL_MAX_GUESTS */
+uint64_t guest_stat(const struct guest *guest, enum guest_stat stat);
+uint64_t guest_resident_on(const struct guest *guest, buddy_nodes_t nodes);
+struct policy guest_policy(struct guest *guest);
+/* The nodes that it may use at all. */
+buddy_nodes_t guest_allowed_nodes(struct guest *guest);
+
+/* A guest that the user has stopped cannot answer its balloon. */
+void guest_set_stopped(struct guest *guest, bool stopped);
+bool guest_is_paused_for_memory(const struct guest *guest);
+/* Once it has been halted: ends its faults with zeros, so that its threads can be joined. */
+void guest_set_dying(struct guest *guest);
+bool guest_is_dying(const struct guest *guest);
+/* Takes one of the few lines that it may cause in the log. Returns how many were left before. */
+unsigned guest_take_log_line(struct guest *guest);
+
+/*
+ * Its memory is a range of this process, in which pages are numbered from 0. The guest sees them at
+ * the same addresses up to the hole below 4 GiB, and the rest above it.
+ */
+#define GUEST_HOLE_START (3 * GIB)
+#define GUEST_HOLE_END (4 * GIB)
+
+struct guest_extent {
+	uint64_t address, size_bytes;
+};
+
+static inline uint64_t guest_page_address(uint64_t page)
+{
+	uint64_t offset = page * PAGE_BYTES;
+
+	return offset < GUEST_HOLE_START ? offset : offset + GUEST_HOLE_END - GUEST_HOLE_START;
+}
+
+/* Where the guest sees a run of pages: in two pieces if the hole splits it. Returns how many. */
+unsigned guest_extents(uint64_t first_page, uint64_t nr_pages, struct guest_extent extents[2]);
+/* The same for one of its nodes; for all its memory, if it has none. */
+unsigned guest_node_extents(const struct guest *guest, unsigned node,
+			    struct guest_extent extents[2]);
+/*
+ * The one check of a guest's address. NULL unless all of the span is RAM, in one piece. Touching it
+ * can wait for as long as the pool is empty, so only the guest's own threads may do that.
+ */
+void *guest_span(const struct guest *guest, uint64_t address, uint64_t size);
+uint64_t guest_page_of(const struct guest *guest, const void *pointer);
+
+#endif

@@ -1,0 +1,124 @@
+/*
+ * The pool's books: one budget of frames, the allocator that runs it, and the guests that draw on it.
+ *
+ * Lock order, outermost first:
+ *   the isolation lock, admission_lock, the bounce lock, a zone's compaction lock, the holds lock,
+ *   a guest's block, its balloon, and then any one of: guests_lock, a guest's stats_lock or
+ *   policy_lock, the waiters', the inactive lists', the swap file's, a worker's, the arena's.
+ * The allocator's are innermost. Nothing waits for memory while it holds a block or an inner lock.
+ */
+#ifndef MM_CORE_POOL_H
+#define MM_CORE_POOL_H
+
+#include "base/bitmap.h"
+#include "base/thread.h"
+#include "mm/core/core.h"
+
+enum oom_action {
+	OOM_PAUSE,
+	OOM_KILL
+};
+
+struct pool_tunables {
+	_Atomic unsigned oom_action, reclaim_headroom_percent, free_page_reporting,
+		compaction_proactiveness;
+};
+
+/* Calls to the layers above the caller's. mm.c fills these in. */
+struct pool_ops {
+	void (*frames_freed)(struct pool *pool);
+	void (*free_swap_slot)(struct pool *pool, uint32_t slot);
+	/* A guest has a block to collapse or to move. */
+	void (*wake_compactd)(struct pool *pool);
+	/* Blocks held from the monitor; mm/inspect/holds.h describes these. */
+	uint64_t (*reclaim_holds)(struct pool *pool, buddy_nodes_t nodes,
+				  enum buddy_zone highest_zone, uint64_t nr_frames);
+	bool (*move_hold)(struct pool *pool, const struct buddy_frame_info *hold, buddy_pfn_t pfn);
+	bool (*evacuate_hold)(struct pool *pool, const struct buddy_frame_info *hold);
+};
+
+/* Some of the pool's guests, by id, so that work for a few does not visit all. */
+struct guest_set {
+	bitmap_word_t ids[BITMAP_WORDS(POOL_MAX_GUESTS)];
+};
+
+struct pool_node {
+	struct zone_span zones[BUDDY_NR_ZONES];
+	uint64_t managed;
+};
+
+struct pool {
+	struct pool_config config;
+	const struct pool_ops *ops;
+	struct buddy *buddy;
+	struct arena *arena;
+	buddy_pfn_t end_pfn;
+	unsigned nr_nodes;
+	struct pool_node *nodes;
+	_Atomic buddy_nodes_t online; /* nodes that have memory to give */
+	struct pool_tunables tunables;
+	_Atomic uint64_t counters[NR_COUNTERS];
+
+	pthread_mutex_t admission_lock; /* one guest at a time is promised memory */
+	pthread_mutex_t guests_lock;
+	pthread_cond_t guest_released;
+	struct guest *guests[POOL_MAX_GUESTS];
+	struct guest_set all_guests, guaranteed_guests, killed_guests;
+	_Atomic uint64_t nr_promised, nr_resident; /* pages, over all guests */
+
+	/* Each is private to its module. */
+	struct pressure *pressure;
+	struct waiters *waiters;
+	struct swap *swap; /* NULL without a swap file */
+	struct compaction_locks *compaction_locks;
+	struct compactd *compactd;
+	struct isolation *isolation;
+	struct balloons *balloons;
+	struct balloon_policy *balloon_policy;
+	struct inactive *inactive;
+	struct reclaim *reclaim;
+	struct around_helper *around_helper;
+	struct bounce *bounce;
+	struct holds *holds;
+};
+
+/* The books alone. The pool is the context of the allocator's callbacks. */
+int pool_open(const struct pool_config *config, const struct pool_ops *ops,
+	      const struct buddy_ops *buddy_ops, struct pool **opened, struct error *error);
+void pool_close(struct pool *pool);
+
+static inline void pool_count(struct pool *pool, enum counter counter, uint64_t n)
+{
+	if (n)
+		pool->counters[counter] += n;
+}
+
+int pool_check_nodes(const struct pool *pool, buddy_nodes_t nodes, struct error *error);
+/* The frames that online nodes among these manage, in zones up to highest_zone. */
+uint64_t pool_managed(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
+/* The free frames there that only movable requests can have. */
+uint64_t pool_free_cma(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
+
+/* As buddy_alloc(), but retries an injected failure, which would pass for a shortage. */
+must_check int pool_alloc(struct pool *pool, const struct buddy_request *request, buddy_pfn_t *pfn);
+/* Frees single frames that follow each other. */
+void pool_free_frames(struct pool *pool, buddy_pfn_t pfn, unsigned count);
+/* Tells those who wait for frames. */
+void pool_announce_freed(struct pool *pool);
+/* Ends a batch of frees: empties this thread's cache, so that they merge, and announces them. */
+void pool_frames_freed(struct pool *pool, uint64_t nr_frames);
+
+/* With a reference held, which guest_put() drops. NULL if the owner is no guest, or has left. */
+struct guest *pool_get_guest(struct pool *pool, uint64_t owner);
+struct guest *pool_next_guest_in(struct pool *pool, const struct guest_set *set,
+				 struct guest *previous);
+
+#define for_each_guest_in(each, pool, set)                                                         \
+	for (struct guest * (each) = NULL; ((each) = pool_next_guest_in(pool, set, each));)
+
+static inline bool guest_set_is_empty(const struct guest_set *set)
+{
+	return bitmap_next(set->ids, POOL_MAX_GUESTS, 0) == POOL_MAX_GUESTS;
+}
+
+#endif

@@ -1,0 +1,97 @@
+#include "mm/fault/access.h"
+
+#include "mm/fault/populate.h"
+#include "mm/store/swap.h"
+
+static size_t bytes_in_page(uintptr_t address, size_t size)
+{
+	return MIN(size, PAGE_BYTES - address % PAGE_BYTES);
+}
+
+static int not_ram(const struct guest *guest, uint64_t address, size_t size, struct error *error)
+{
+	return fail(error, EFAULT, "%s has no RAM at %#lx for %zu bytes; it has %s in all",
+		    guest->config.name, address, size, PAGES_TEXT(guest->config.nr_pages));
+}
+
+static int read_page(struct guest *guest, const uint8_t *from, uint8_t *data, size_t size)
+{
+	_Alignas(4096) uint8_t buffer[PAGE_BYTES];
+	struct swap_window window = { .data = buffer, .max_pages = 1 };
+	uint64_t page = guest_page_of(guest, from), offset = (uintptr_t)from % PAGE_BYTES;
+	struct block *block = block_lock(guest, page / BLOCK_PAGES);
+	unsigned i = page % BLOCK_PAGES;
+	int ret = 0;
+
+	while (entry_state(block_entry(block, i)) == PAGE_SWAPPED &&
+	       !swap_window_count(&window, block, i))
+		swap_read_window(guest, block, i, i, i + 1, &window);
+	if (entry_has_frame(block_entry(block, i)))
+		memcpy(data, block_page_bytes(guest, block, i) + offset, size);
+	else if (!block_entry(block, i))
+		memset(data, 0, size);
+	else if (!(ret = window.error))
+		memcpy(data, swap_window_bytes(&window, block, i) + offset, size);
+	block_unlock(block);
+	return ret;
+}
+
+int guest_read(struct guest *guest, uint64_t address, void *data, size_t size, struct error *error)
+{
+	const uint8_t *from = guest_span(guest, address, size);
+
+	if (!from)
+		return not_ram(guest, address, size, error);
+	for (size_t done = 0, chunk; done < size; done += chunk) {
+		chunk = bytes_in_page(address + done, size - done);
+		if (read_page(guest, from + done, (uint8_t *)data + done, chunk))
+			return fail(error, EIO, "cannot read the swap file");
+	}
+	return 0;
+}
+
+void guest_touch(const uint8_t *span, size_t size)
+{
+	for (size_t done = 0; done < size;
+	     done += bytes_in_page((uintptr_t)span + done, size - done))
+		(void)*(const volatile uint8_t *)(span + done);
+}
+
+int guest_try_write(struct guest *guest, uint8_t *span, const uint8_t *data, size_t size)
+{
+	bool has_frame = true;
+
+	for (size_t done = 0, chunk; has_frame && done < size; done += chunk) {
+		uint64_t page = guest_page_of(guest, span + done);
+		struct block *block = block_lock(guest, page / BLOCK_PAGES);
+
+		chunk = bytes_in_page((uintptr_t)span + done, size - done);
+		has_frame = entry_has_frame(block_entry(block, page % BLOCK_PAGES));
+		if (has_frame)
+			memcpy(block_page_bytes(guest, block, page % BLOCK_PAGES) +
+				       (uintptr_t)(span + done) % PAGE_BYTES,
+			       data + done, chunk);
+		block_unlock(block);
+	}
+	return has_frame ? 0 : -EAGAIN;
+}
+
+int guest_write(struct guest *guest, uint64_t address, const void *data, size_t size,
+		struct error *error)
+{
+	uint8_t *to = guest_span(guest, address, size);
+	int ret = 0;
+
+	if (!to)
+		return not_ram(guest, address, size, error);
+	for (size_t done = 0, chunk; !ret && done < size; done += chunk) {
+		uint64_t page = guest_page_of(guest, to + done);
+
+		chunk = bytes_in_page(address + done, size - done);
+		populate_note_write(guest, page);
+		while (!ret &&
+		       guest_try_write(guest, to + done, (const uint8_t *)data + done, chunk))
+			ret = populate_page(guest, page, done + chunk < size, error);
+	}
+	return ret;
+}

@@ -1,0 +1,220 @@
+#include "mm/fault/fill.h"
+
+#include <unistd.h>
+
+#include "mm/balloon/pages.h"
+#include "mm/core/pages.h"
+#include "mm/core/placement.h"
+#include "mm/core/pressure.h"
+
+/* The pause doubles from 1 ms, so a host that is short of memory gets a quarter of a second. */
+#define MAX_TRIES 9
+
+static void note_placement(struct guest *guest, struct block *block, unsigned i, buddy_pfn_t pfn)
+{
+	buddy_nodes_t node = BIT(buddy_node_of(guest->pool->buddy, pfn));
+
+	if (guest->pool->nr_nodes == 1 ||
+	    (placement_preferred(guest, block_first_page(guest, block) + i) & node))
+		return;
+	block->misplaced = true;
+	guest_wake_compactd(guest);
+}
+
+int fault_fill_huge(struct guest *guest, struct block *block)
+{
+	if (!block_is_untouched(block) || !placement_allows_huge(guest, block_index(guest, block)))
+		return -EINVAL;
+
+	struct buddy_request request =
+		placement_request(guest, block_first_page(guest, block), BLOCK_ORDER);
+	buddy_pfn_t pfn;
+
+	if (pressure_spare_for(guest) < BLOCK_PAGES ||
+	    buddy_alloc(guest->pool->buddy, &request, &pfn) ||
+	    !pages_fill_huge(guest, block, pfn, NULL))
+		return -ENOMEM;
+	block->misplaced = false;
+	block->young = true;
+	note_placement(guest, block, 0, pfn);
+	pool_count(guest->pool, COUNT_thp_fault_alloc, 1);
+	return 0;
+}
+
+/* How many pages from i on can be filled in one go: untouched, or next to each other in the window.
+ */
+static unsigned run_length(const struct fault *fault, const struct block *block, unsigned i,
+			   unsigned end)
+{
+	entry_t first = block_entry(block, i);
+	unsigned count = 0;
+
+	if (first && (!fault->window || fault->window->error))
+		return 0;
+	if (first)
+		end = MIN(end, i + swap_window_count(fault->window, block, i));
+	while (i + count < end && block_entry(block, i + count) == (first ? first + count : 0) &&
+	       (!mask_test(&block->ballooned, i + count) || i + count == fault->page % BLOCK_PAGES))
+		count++;
+	return count;
+}
+
+static int fill_run(struct fault *fault, struct block *block, unsigned i, buddy_pfn_t pfn,
+		    unsigned count)
+{
+	const uint8_t *data =
+		block_entry(block, i) ? swap_window_bytes(fault->window, block, i) : NULL;
+	unsigned done = pages_fill(fault->guest, block, i, pfn, count, data);
+
+	if (done)
+		note_placement(fault->guest, block, i, pfn);
+	pool_count(fault->guest->pool, COUNT_pswpin, data ? done : 0);
+	fault->nr_filled += done;
+	return done < count ? -EFAULT : 0;
+}
+
+/* Backs what is missing in [i, end), until frames stop coming easily. */
+static int fill_range(struct fault *fault, struct block *block, unsigned i, unsigned end)
+{
+	if (i == end)
+		return 0;
+
+	struct guest *guest = fault->guest;
+	struct buddy_request request = placement_request(guest, fault->page, 0);
+	struct buddy *buddy = guest->pool->buddy;
+	buddy_pfn_t pfn = NO_FRAME;
+	int ret = 0;
+
+	request.flags |= fault->from_reserve ? BUDDY_MEMALLOC : 0;
+	while (!ret && i < end) {
+		unsigned limit = run_length(fault, block, i, end), count = 1;
+		buddy_pfn_t next = NO_FRAME;
+
+		if (!limit) {
+			i++;
+			continue;
+		}
+		if (pfn == NO_FRAME && pool_alloc(guest->pool, &request, &pfn))
+			return -ENOMEM;
+		/* Frames mostly come in order, and each run of them costs only one call. */
+		for (limit = MIN(limit, BLOCK_PAGES - pfn % BLOCK_PAGES); count < limit;
+		     count++, next = NO_FRAME)
+			if (buddy_alloc(buddy, &request, &next) || next != pfn + count)
+				break;
+		ret = fill_run(fault, block, i, pfn, count);
+		i += count;
+		pfn = next;
+	}
+	if (pfn != NO_FRAME)
+		buddy_free(buddy, pfn, 0, 0);
+	return ret;
+}
+
+static unsigned cluster_end(const struct fault *fault)
+{
+	unsigned i = fault->page % BLOCK_PAGES;
+
+	return MIN(align_down(i, CLUSTER_PAGES) + CLUSTER_PAGES,
+		   fault->guest->config.nr_pages - (fault->page - i));
+}
+
+static int fill_small(struct fault *fault, struct block *block)
+{
+	struct guest *guest = fault->guest;
+	unsigned i = fault->page % BLOCK_PAGES, first = i, end = i + 1;
+	bool swapped = block_entry(block, i);
+	int ret = 0;
+
+	if ((fault->cluster || swapped) &&
+	    (fault->from_reserve || pressure_spare_for(guest) >= CLUSTER_PAGES)) {
+		first = align_down(i, CLUSTER_PAGES);
+		end = cluster_end(fault);
+	}
+	if (fault->frame != NO_FRAME) {
+		ret = fill_run(fault, block, i, fault->frame, 1);
+		fault->frame = NO_FRAME;
+	}
+	/* The page that is waited for comes first, in case frames run out. */
+	if (!ret)
+		ret = fill_range(fault, block, i, end);
+	if (!ret)
+		fill_range(fault, block, first, i);
+	if (entry_state(block_entry(block, i)) != PAGE_ACTIVE)
+		return ret;
+	pool_count(guest->pool, COUNT_pgmajfault, swapped);
+	if (block->stats[STAT_RESIDENT] == BLOCK_PAGES)
+		guest_wake_compactd(guest);
+	return 0;
+}
+
+static void activate(struct guest *guest, struct block *block)
+{
+	pool_count(guest->pool, COUNT_pgactivate, block->stats[STAT_INACTIVE]);
+	pages_activate(guest, block, &ALL_PAGES);
+	if (block->misplaced || (!block->huge && block->stats[STAT_RESIDENT] == BLOCK_PAGES))
+		guest_wake_compactd(guest);
+}
+
+static int fill_locked(struct fault *fault, struct block *block)
+{
+	struct guest *guest = fault->guest;
+	unsigned i = fault->page % BLOCK_PAGES;
+
+	while (entry_state(block_entry(block, i)) == PAGE_SWAPPED) {
+		if (!fault->window)
+			return -EWOULDBLOCK;
+		if (swap_window_count(fault->window, block, i))
+			break;
+		swap_read_window(guest, block, i, align_down(i, CLUSTER_PAGES), cluster_end(fault),
+				 fault->window);
+	}
+	block->young = true;
+	if (block->stats[STAT_INACTIVE])
+		activate(guest, block);
+
+	enum page_state state = entry_state(block_entry(block, i));
+
+	if (state >= PAGE_ACTIVE)
+		return state == PAGE_ACTIVE ? 0 : -EFAULT;
+	if (state == PAGE_SWAPPED && fault->window->error) {
+		fault->window->nr_slots = 0;
+		return -EIO;
+	}
+	if (!fault->may_allocate && !fault->from_reserve)
+		return -ENOMEM;
+	balloon_note_fault(guest, block, i);
+
+	int ret = fault->frame == NO_FRAME ? fault_fill_huge(guest, block) : -EINVAL;
+
+	pool_count(guest->pool, COUNT_thp_fault_fallback, ret == -ENOMEM);
+	/* The host may have taken only the start of the block. */
+	if (entry_state(block_entry(block, i)) == PAGE_ACTIVE)
+		return 0;
+	return fill_small(fault, block);
+}
+
+int fault_fill(struct fault *fault)
+{
+	int ret;
+
+	fault->nr_filled = 0;
+	for (unsigned tries = 1;; tries++) {
+		struct block *block = block_lock(fault->guest, fault->page / BLOCK_PAGES);
+
+		ret = fill_locked(fault, block);
+		block_unlock(block);
+		if ((ret != -EIO && ret != -EFAULT) || !fault->window || tries == MAX_TRIES)
+			break;
+		usleep(500 << tries);
+	}
+	if (fault->frame != NO_FRAME)
+		buddy_free(fault->guest->pool->buddy, fault->frame, 0, 0);
+	fault->frame = NO_FRAME;
+	return ret;
+}
+
+const char *fault_explain(int ret)
+{
+	return ret == -EIO ? "one of its pages cannot be read back from the swap file"
+			   : "the host refused to map its memory";
+}

@@ -1,0 +1,36 @@
+/*
+ * Making a page active. An untouched block gets an order-9 frame if one comes easily, and single
+ * frames otherwise. Nothing here waits for memory.
+ */
+#ifndef MM_FAULT_FILL_H
+#define MM_FAULT_FILL_H
+
+#include "mm/store/swap.h"
+
+/* The aligned neighbours that are backed with a page. No guest node ends within them. */
+#define CLUSTER_PAGES 32u
+#define NO_FRAME UINT64_MAX
+
+struct fault {
+	struct guest *guest;
+	uint64_t page;
+	bool cluster;               /* back its neighbours too */
+	bool may_allocate;          /* it would overtake nobody in the queue */
+	bool from_reserve;          /* go below the min watermark */
+	struct swap_window *window; /* NULL if it may not wait for the swap file */
+	buddy_pfn_t frame;          /* found for it by the slow path, or NO_FRAME; fill takes it */
+	unsigned nr_filled;         /* by the last call */
+};
+
+/*
+ * -ENOMEM: it needs a frame. -EWOULDBLOCK: it needs a window. -EIO: the swap file cannot be read.
+ * -EFAULT: the host refused. The last two are returned only once they have lasted for a while,
+ * unless there is no window.
+ */
+must_check int fault_fill(struct fault *fault);
+/* Backs an untouched block with an order-9 frame, if one comes easily. */
+int fault_fill_huge(struct guest *guest, struct block *block);
+/* What to tell the user of -EIO or -EFAULT. */
+const char *fault_explain(int ret);
+
+#endif

@@ -1,0 +1,135 @@
+#include "mm/fault/populate.h"
+
+#include "mm/core/pages.h"
+#include "mm/core/pressure.h"
+#include "mm/fault/fill.h"
+#include "mm/reclaim/oom.h"
+#include "mm/reclaim/reclaim.h"
+
+/* Only the thread that restarts the guest uses this. */
+struct restart {
+	bitmap_word_t *written_blocks;
+	uint64_t next_block; /* those before it have nothing to give */
+};
+
+/* Finds a block that has frames, and whose zeros nobody needs. */
+static bool find_unwritten(struct guest *guest, uint64_t except_page)
+{
+	struct restart *restart = guest->restart;
+
+	while (restart->next_block < guest->nr_blocks &&
+	       (!guest->blocks[restart->next_block].stats[STAT_RESIDENT] ||
+		restart->next_block == except_page / BLOCK_PAGES ||
+		bitmap_test(restart->written_blocks, restart->next_block)))
+		restart->next_block++;
+	return restart->next_block < guest->nr_blocks;
+}
+
+/* It takes from the reserve first and repays after, so no neighbour can get in between. */
+static int exchange_frames(struct fault *fault)
+{
+	struct guest *guest = fault->guest;
+
+	if (!guest->restart || guest->config.pin || !find_unwritten(guest, fault->page))
+		return -ENOMEM;
+	fault->from_reserve = true;
+	int ret = fault_fill(fault);
+
+	fault->from_reserve = false;
+	for (unsigned owed = fault->nr_filled; owed && find_unwritten(guest, fault->page);) {
+		struct block *block = block_lock(guest, guest->restart->next_block);
+		struct page_mask resident = block_resident_pages(block);
+		unsigned first = mask_next(&resident, 0, true);
+		struct page_mask mask = mask_of(first, MIN(owed, BLOCK_PAGES - first));
+
+		owed -= pages_discard(guest, block, &mask);
+		block_unlock(block);
+	}
+	return ret;
+}
+
+int populate_page(struct guest *guest, uint64_t page, bool cluster, struct error *error)
+{
+	_Alignas(4096) uint8_t buffer[CLUSTER_PAGES * PAGE_BYTES];
+	struct swap_window window = { .data = buffer, .max_pages = CLUSTER_PAGES };
+	struct fault fault = { .guest = guest,
+			       .page = page,
+			       .cluster = cluster,
+			       .may_allocate = true,
+			       .window = &window,
+			       .frame = NO_FRAME };
+	int ret = fault_fill(&fault);
+
+	if (ret == -ENOMEM)
+		ret = exchange_frames(&fault);
+	while (ret == -ENOMEM && !frame_alloc_once(guest, page, &fault.frame))
+		ret = fault_fill(&fault);
+	reclaim_watch(guest);
+	if (ret == -ENOMEM)
+		return fail(error, ENOMEM,
+			    "no memory is left for %s on node %s; end or balloon a guest, or add "
+			    "--swap",
+			    guest->config.name, LIST_TEXT(guest_allowed_nodes(guest)));
+	return ret ? fail(error, EIO, "%s: %s", guest->config.name, fault_explain(ret)) : 0;
+}
+
+int populate_guest(struct guest *guest, struct error *error)
+{
+	int ret = 0;
+
+	for (uint64_t page = 0; !ret && page < guest->config.nr_pages;) {
+		struct block *block = block_lock(guest, page / BLOCK_PAGES);
+		struct page_mask resident = block_resident_pages(block);
+		unsigned missing = mask_next(&resident, page % BLOCK_PAGES, false);
+
+		block_unlock(block);
+		page = align_down(page, BLOCK_PAGES) + missing;
+		if (missing < BLOCK_PAGES && page < guest->config.nr_pages)
+			ret = populate_page(guest, page, true, error);
+	}
+	guest->populating = false;
+	return ret;
+}
+
+static void wipe_block(struct guest *guest, struct block *block, bool keep_frames)
+{
+	struct page_mask kept = keep_frames ? block_resident_pages(block) : mask_of(0, 0);
+	struct page_mask mask = mask_without(ALL_PAGES, &kept);
+
+	pages_discard(guest, block, &mask);
+	for_each_frame_run(i, count, block, &kept)
+		memset(block_page_bytes(guest, block, i), 0, count * PAGE_BYTES);
+	/* The pages of zeros with which its last faults were ended. */
+	mask = block_pages_in(block, PAGE_ACTIVE);
+	mask = mask_without(ALL_PAGES, &mask);
+	mapping_drop(guest->mapping, block_index(guest, block), &mask);
+}
+
+void populate_wipe(struct guest *guest)
+{
+	bool keep_frames = guest->config.populate || !pressure_has_room_for_all(guest);
+
+	for (uint64_t i = 0; i < guest->nr_blocks; i++) {
+		struct block *block = block_lock(guest, i);
+
+		wipe_block(guest, block, keep_frames);
+		block_unlock(block);
+	}
+	populate_end_restart(guest);
+	guest->restart = zalloc(sizeof(*guest->restart));
+	guest->restart->written_blocks = bitmap_create(guest->nr_blocks);
+}
+
+void populate_note_write(struct guest *guest, uint64_t page)
+{
+	if (guest->restart)
+		bitmap_assign(guest->restart->written_blocks, page / BLOCK_PAGES, true);
+}
+
+void populate_end_restart(struct guest *guest)
+{
+	if (guest->restart)
+		free((void *)guest->restart->written_blocks);
+	free(guest->restart);
+	guest->restart = NULL;
+}

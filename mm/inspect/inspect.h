@@ -1,0 +1,43 @@
+/* What the monitor shows, checks and tunes. Nothing but setting a tunable changes any state. */
+#ifndef MM_INSPECT_INSPECT_H
+#define MM_INSPECT_INSPECT_H
+
+#include "mm/core/core.h"
+
+/* In pages. */
+struct pool_totals {
+	uint64_t promised, resident, huge, ballooned;
+	uint64_t swap_total, swap_used;
+	uint64_t held, held_reclaimable;
+	uint64_t idle; /* free frames whose pages the host does not have back yet */
+};
+
+struct pool_totals pool_totals(struct pool *pool);
+
+/* A range of a guest's map, in pages. */
+struct pagemap_totals {
+	uint64_t resident, huge, ballooned, swapped;
+	uint64_t resident_in[BUDDY_MAX_NODES][BUDDY_NR_ZONES];
+};
+
+struct pagemap_entry {
+	bool resident, ballooned, swapped;
+	buddy_pfn_t pfn; /* if resident */
+	unsigned order;
+};
+
+void pagemap_count(struct guest *guest, uint64_t first_page, uint64_t nr_pages,
+		   struct pagemap_totals *totals);
+struct pagemap_entry pagemap_entry(struct guest *guest, uint64_t page);
+
+/* Verifies the allocator, the arena, the guests' maps and the swap file, while guests run. */
+int check_pool(struct pool *pool, struct error *error);
+
+/* The pool's tunables and the allocator's, as one list: a name and a line of help, or NULL. */
+const char *tunable_at(unsigned index, const char **help);
+/* Names may be in any case, and may start with "vm." as in sysctl. Values are text. */
+int tunable_find(const char *text, const char **name, struct error *error);
+struct short_text tunable_get(struct pool *pool, const char *name);
+int tunable_set(struct pool *pool, const char *name, const char *value, struct error *error);
+
+#endif

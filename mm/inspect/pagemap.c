@@ -1,0 +1,54 @@
+/* Looking at a guest's map. */
+#include "mm/core/block.h"
+#include "mm/inspect/inspect.h"
+
+static void count_block(struct guest *guest, const struct block *block, unsigned first,
+			unsigned count, struct pagemap_totals *totals)
+{
+	struct page_mask ballooned = mask_within(mask_of(first, count), &block->ballooned);
+	unsigned step = block->huge ? count : 1;
+	struct buddy_frame_info info;
+
+	totals->ballooned += mask_count(&ballooned);
+	totals->huge += block->stats[STAT_HUGE] ? count : 0;
+	for (unsigned i = first; (block->huge || block->pages) && i < first + count; i += step) {
+		entry_t entry = block_entry(block, i);
+
+		totals->swapped += entry_state(entry) == PAGE_SWAPPED;
+		if (entry_has_frame(entry)) {
+			buddy_frame_info(guest->pool->buddy, entry_number(entry), &info);
+			totals->resident += step;
+			totals->resident_in[info.node][info.zone] += step;
+		}
+	}
+}
+
+void pagemap_count(struct guest *guest, uint64_t first_page, uint64_t nr_pages,
+		   struct pagemap_totals *totals)
+{
+	memset(totals, 0, sizeof(*totals));
+	for (uint64_t page = first_page, end = first_page + nr_pages, count; page < end;
+	     page += count) {
+		struct block *block = block_lock(guest, page / BLOCK_PAGES);
+
+		count = MIN(end - page, BLOCK_PAGES - page % BLOCK_PAGES);
+		count_block(guest, block, page % BLOCK_PAGES, count, totals);
+		block_unlock(block);
+	}
+}
+
+struct pagemap_entry pagemap_entry(struct guest *guest, uint64_t page)
+{
+	struct block *block = block_lock(guest, page / BLOCK_PAGES);
+	entry_t entry = block_entry(block, page % BLOCK_PAGES);
+	struct pagemap_entry result = {
+		.resident = entry_has_frame(entry),
+		.ballooned = mask_test(&block->ballooned, page % BLOCK_PAGES),
+		.swapped = entry_state(entry) == PAGE_SWAPPED,
+		.pfn = entry_number(entry),
+		.order = block->huge ? BLOCK_ORDER : 0,
+	};
+
+	block_unlock(block);
+	return result;
+}

@@ -1,0 +1,24 @@
+#include "mm/backing/arena.h"
+#include "mm/core/guest.h"
+#include "mm/inspect/holds.h"
+#include "mm/inspect/inspect.h"
+#include "mm/store/swap_file.h"
+
+struct pool_totals pool_totals(struct pool *pool)
+{
+	struct pool_totals totals = {
+		.promised = pool->nr_promised,
+		.resident = pool->nr_resident,
+		.swap_total = pool->swap ? swap_total_slots(pool->swap) : 0,
+		.swap_used = pool->swap ? swap_used_slots(pool->swap) : 0,
+		.held = holds_count(pool, false),
+		.held_reclaimable = holds_count(pool, true),
+		.idle = arena_idle_frames(pool->arena),
+	};
+
+	for_each_guest(guest, pool) {
+		totals.huge += guest->stats[STAT_HUGE];
+		totals.ballooned += guest->stats[STAT_BALLOONED];
+	}
+	return totals;
+}

@@ -1,0 +1,218 @@
+/* Puts the layers together: the lives of a pool and of a guest, and the calls from below to above.
+ */
+#include "mm/mm.h"
+
+#include "mm/balloon/pages.h"
+#include "mm/balloon/policy.h"
+#include "mm/core/admit.h"
+#include "mm/core/pages.h"
+#include "mm/core/pressure.h"
+#include "mm/core/waiters.h"
+#include "mm/fault/around.h"
+#include "mm/fault/bounce.h"
+#include "mm/fault/populate.h"
+#include "mm/fault/threads.h"
+#include "mm/migrate/compact.h"
+#include "mm/migrate/compactd.h"
+#include "mm/migrate/evacuate.h"
+#include "mm/reclaim/inactive.h"
+#include "mm/reclaim/reclaim.h"
+#include "mm/store/swap_file.h"
+
+/* Every module's state exists before any worker starts, and until all have stopped. */
+static const struct module {
+	void (*create)(struct pool *pool);
+	void (*destroy)(struct pool *pool);
+	int (*start)(struct pool *pool, struct error *error);
+	void (*stop)(struct pool *pool);
+} modules[] = {
+	{ pressure_create, pressure_destroy, NULL, NULL },
+	{ waiters_create, waiters_destroy, NULL, NULL },
+	{ compact_create, compact_destroy, NULL, NULL },
+	{ evacuate_create, evacuate_destroy, NULL, NULL },
+	{ compactd_create, compactd_destroy, compactd_start, compactd_stop },
+	{ balloons_create, balloons_destroy, NULL, NULL },
+	{ balloon_policy_create, balloon_policy_destroy, balloon_policy_start,
+	  balloon_policy_stop },
+	{ inactive_create, inactive_destroy, NULL, NULL },
+	{ reclaim_create, reclaim_destroy, reclaim_start, reclaim_stop },
+	{ around_create, around_destroy, around_start, around_stop },
+	{ bounce_create, bounce_destroy, NULL, NULL },
+	{ holds_create, holds_destroy, NULL, NULL },
+};
+
+/* A fault has a wait of its own, so whatever gets this far just fails, even with nofail. */
+static int out_of_memory(void *pool, const struct buddy_shortage *shortage)
+{
+	(void)pool, (void)shortage;
+	return -ENOMEM;
+}
+
+static void zero_frames(void *context, buddy_pfn_t pfn, uint64_t nr_frames)
+{
+	arena_zero(((struct pool *)context)->arena, pfn, nr_frames);
+}
+
+static void poison_frames(void *context, buddy_pfn_t pfn, uint64_t nr_frames)
+{
+	arena_poison(((struct pool *)context)->arena, pfn, nr_frames);
+}
+
+static bool poison_intact(void *context, buddy_pfn_t pfn, uint64_t nr_frames)
+{
+	return arena_poison_intact(((struct pool *)context)->arena, pfn, nr_frames);
+}
+
+static void warn(void *context, const char *text)
+{
+	((struct pool *)context)->config.log(text);
+}
+
+static const struct buddy_ops buddy_ops = {
+	.wake = reclaim_wake,
+	.reclaim = reclaim_direct,
+	.compact = compact_direct,
+	.out_of_memory = out_of_memory,
+	.zero = zero_frames,
+	.poison = poison_frames,
+	.poison_intact = poison_intact,
+	.warn = warn,
+};
+
+static void frames_freed(struct pool *pool)
+{
+	waiters_wake(pool);
+	compactd_wake(pool);
+}
+
+static void free_swap_slot(struct pool *pool, uint32_t slot)
+{
+	swap_free(pool->swap, slot);
+}
+
+static const struct pool_ops pool_ops = {
+	.frames_freed = frames_freed,
+	.free_swap_slot = free_swap_slot,
+	.wake_compactd = compactd_wake,
+	.reclaim_holds = holds_reclaim,
+	.move_hold = holds_move,
+	.evacuate_hold = holds_evacuate,
+};
+
+static int open_swap(struct pool *pool, struct error *error)
+{
+	const struct pool_config *config = &pool->config;
+	int ret = swap_create(config->swap_path, config->swap_bytes, &pool->swap, error);
+
+	if (!ret && swap_is_in_memory(pool->swap))
+		pool_log(
+			pool,
+			"warning: the swap file %s is on tmpfs or ramfs, so swapping frees none of "
+			"the host's memory; put it on a disk",
+			config->swap_path);
+	return ret;
+}
+
+int pool_create(const struct pool_config *config, struct pool **created, struct error *error)
+{
+	struct pool *pool;
+	int ret = pool_open(config, &pool_ops, &buddy_ops, &pool, error);
+
+	if (ret)
+		return ret;
+	for (size_t i = 0; i < ARRAY_SIZE(modules); i++)
+		modules[i].create(pool);
+	if (config->swap_path)
+		ret = open_swap(pool, error);
+	for (size_t i = 0; !ret && i < ARRAY_SIZE(modules); i++)
+		if (modules[i].start)
+			ret = modules[i].start(pool, error);
+	if (ret) {
+		pool_destroy(pool);
+		return ret;
+	}
+	*created = pool;
+	return 0;
+}
+
+void pool_destroy(struct pool *pool)
+{
+	for (size_t i = ARRAY_SIZE(modules); i--;)
+		if (modules[i].stop)
+			modules[i].stop(pool);
+	for (size_t i = ARRAY_SIZE(modules); i--;)
+		modules[i].destroy(pool);
+	if (pool->swap)
+		swap_destroy(pool->swap);
+	pool_close(pool);
+}
+
+int pool_compact(struct pool *pool, buddy_nodes_t nodes, uint64_t *nr_moved,
+		 struct progress *progress, struct error *error)
+{
+	for_each_guest(guest, pool)
+		balloon_flush(guest);
+	return compact_nodes(pool, nodes, nr_moved, progress, error);
+}
+
+int guest_create(struct pool *pool, const struct guest_config *config, guest_notify_fn *notify,
+		 void *notify_context, struct guest **created, struct error *error)
+{
+	struct guest *guest;
+	int ret = guest_open(pool, config, notify, notify_context, &guest, error);
+
+	if (ret)
+		return ret;
+	ret = balloon_create(guest, error);
+	if (!ret)
+		ret = admit_guest(guest, error);
+	if (!ret && config->populate)
+		ret = populate_guest(guest, error);
+	if (!ret)
+		ret = faults_start(guest, error);
+	if (ret) {
+		guest_destroy(guest);
+		return ret;
+	}
+	*created = guest;
+	return 0;
+}
+
+int guest_restart(struct guest *guest, int (*load)(void *context, struct error *error),
+		  void *context, struct error *error)
+{
+	guest_set_dying(guest);
+	faults_stop(guest);
+	balloon_reset(guest);
+	populate_wipe(guest);
+	guest_revive(guest);
+	int ret = faults_start(guest, error);
+
+	if (!ret)
+		ret = load(context, error);
+	populate_end_restart(guest);
+	return ret;
+}
+
+void guest_release(struct guest *guest)
+{
+	if (!guest->in_pool)
+		return;
+	guest_set_dying(guest);
+	faults_stop(guest);
+	for (uint64_t i = 0; i < guest->nr_blocks; i++) {
+		struct block *block = block_lock(guest, i);
+
+		pages_discard(guest, block, &ALL_PAGES);
+		block_unlock(block);
+	}
+	balloon_leave_pool(guest);
+	guest_leave_pool(guest);
+}
+
+void guest_destroy(struct guest *guest)
+{
+	guest_release(guest);
+	balloon_destroy(guest);
+	guest_close(guest);
+}

@@ -1,0 +1,11 @@
+load("//mm:defs.bzl", "mm_layer")
+
+mm_layer(
+    name = "reclaim",
+    private = ["state.h"],
+    deps = [
+        "//mm/balloon",
+        "//mm/migrate",
+        "//mm/store",
+    ],
+)

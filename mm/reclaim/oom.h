@@ -1,0 +1,26 @@
+/*
+ * A fault's wait for a frame. In its turn it reclaims. When nothing more can be reclaimed, the pool
+ * is out of memory: the guest is paused, or the largest is killed.
+ */
+#ifndef MM_RECLAIM_OOM_H
+#define MM_RECLAIM_OOM_H
+
+#include "mm/core/waiters.h"
+
+/* Start with all zero. */
+struct frame_wait {
+	struct waiter waiter; /* queued if it has a guest */
+	uint64_t turn_ms;     /* when its turn began */
+	unsigned idle_rounds;
+};
+
+/* One round: gets a frame, or sleeps until something may have changed. */
+must_check bool frame_wait_round(struct frame_wait *wait, struct guest *guest, uint64_t page,
+				 buddy_pfn_t *pfn);
+bool frame_wait_has_turn(struct frame_wait *wait);
+void frame_wait_end(struct frame_wait *wait);
+
+/* For a caller who cannot wait for ever: the allocator's slow path, outside the queue. */
+must_check int frame_alloc_once(struct guest *guest, uint64_t page, buddy_pfn_t *pfn);
+
+#endif

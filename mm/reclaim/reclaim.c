@@ -1,0 +1,216 @@
+#include "mm/reclaim/reclaim.h"
+
+#include "mm/balloon/pages.h"
+#include "mm/balloon/policy.h"
+#include "mm/core/placement.h"
+#include "mm/core/pressure.h"
+#include "mm/core/waiters.h"
+#include "mm/migrate/move.h"
+#include "mm/reclaim/evict.h"
+#include "mm/reclaim/state.h"
+
+#define BATCH_FRAMES 32
+/* Background swapping goes this far past high, so that faults can still have huge frames. */
+#define SWAP_AHEAD_FRAMES (4 * (uint64_t)BLOCK_PAGES)
+#define PATIENCE_US UINT64_C(250000)
+#define PATIENCE_US_PER_MS 50
+#define PATIENCE_US_PER_FRAME 16
+
+/* Charges the time that was just spent waiting, and returns the ms that are left. */
+static uint64_t patience_left(struct pool *pool, uint64_t waited_ms)
+{
+	struct patience *patience = &pool->reclaim->patience;
+
+	pthread_mutex_lock(&patience->lock);
+	uint64_t now = now_ms(), returned = pool->counters[COUNT_balloon_returned];
+	uint64_t earned_us = (now - patience->refilled_ms) * PATIENCE_US_PER_MS +
+			     (returned - patience->nr_returned) * PATIENCE_US_PER_FRAME;
+
+	patience->refilled_ms = now;
+	patience->nr_returned = returned;
+	patience->spent_us =
+		MIN(excess(patience->spent_us + 1000 * waited_ms, earned_us), PATIENCE_US);
+	patience->exhausted = patience->spent_us > (patience->exhausted ? 0.5 : 0.9) * PATIENCE_US;
+	uint64_t left_ms = patience->exhausted ? 0 : (PATIENCE_US - patience->spent_us) / 1000;
+
+	pthread_mutex_unlock(&patience->lock);
+	return left_ms;
+}
+
+bool reclaim_has_hope(struct pool *pool, buddy_nodes_t nodes, const struct guest *guest)
+{
+	return balloon_policy_can_help(pool, nodes, guest) ||
+	       !guest_set_is_empty(&pool->killed_guests);
+}
+
+static void note_shortage(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone zone,
+			  bool below_low)
+{
+	bool news = pressure_note(pool, nodes, zone);
+
+	if (news)
+		balloon_policy_wake(pool);
+	nodes &= pool->online;
+	if (below_low && (nodes & ~atomic_fetch_or(&pool->reclaim->low_nodes[zone], nodes))) {
+		worker_schedule(&pool->reclaim->worker, 0);
+		news = true;
+	}
+	pool_count(pool, COUNT_pageoutrun, news);
+}
+
+void reclaim_wake(void *pool, const struct buddy_shortage *shortage)
+{
+	note_shortage(pool, shortage->nodes, shortage->highest_zone, true);
+}
+
+void reclaim_watch(struct guest *guest)
+{
+	struct pool *pool = guest->pool;
+	buddy_nodes_t nodes = guest_allowed_nodes(guest);
+	enum buddy_zone zone = placement_highest_zone(guest);
+	uint64_t spare = buddy_spare_frames(pool->buddy, nodes, zone, BUDDY_MARK_LOW);
+
+	if (spare)
+		balloon_clear_reserve(guest);
+	if (spare < pressure_unbacked_pages(pool) && spare < pressure_headroom(pool, nodes, zone))
+		note_shortage(pool, nodes, zone, spare < BLOCK_PAGES);
+}
+
+/* Until there are nr_frames above the mark, or no reclaimable hold is left. */
+static uint64_t drop_holds(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone zone,
+			   enum buddy_mark mark, uint64_t nr_frames)
+{
+	uint64_t freed = 0, dropped;
+
+	while (buddy_spare_frames(pool->buddy, nodes, zone, mark) < nr_frames &&
+	       (dropped = pool->ops->reclaim_holds(pool, nodes, zone, BATCH_FRAMES)))
+		freed += dropped;
+	return freed;
+}
+
+static uint64_t spare_above(struct pool *pool, const struct buddy_shortage *shortage,
+			    enum buddy_mark mark)
+{
+	return buddy_spare_frames(pool->buddy, shortage->nodes, shortage->highest_zone, mark);
+}
+
+static bool need_not_wait(struct guest *guest)
+{
+	return guest && (guest->killed || balloon_may_use_reserve(guest));
+}
+
+/* A trickle does not count, or one guest could keep another from swap for ever. */
+static bool wait_for_balloons(struct pool *pool, const struct buddy_shortage *shortage,
+			      struct guest *guest, uint64_t wanted)
+{
+	uint64_t goal = spare_above(pool, shortage, BUDDY_MARK_MIN) + wanted, start_ms = now_ms();
+	bool could_swap = (shortage->request->flags & BUDDY_IO) && evict_is_possible(pool);
+	uint64_t deadline_ms =
+		start_ms + (could_swap ? patience_left(pool, 0) : PATIENCE_US / 1000);
+	struct waiter listener = { .guest = guest };
+	bool met;
+
+	if (deadline_ms == start_ms || !reclaim_has_hope(pool, shortage->nodes, guest))
+		return false;
+	waiter_join(pool, &listener);
+	note_shortage(pool, shortage->nodes, shortage->highest_zone, false);
+	balloon_policy_wake(pool);
+	while (!(met = spare_above(pool, shortage, BUDDY_MARK_MIN) >= goal) &&
+	       !need_not_wait(guest) && reclaim_has_hope(pool, shortage->nodes, guest) &&
+	       waiter_sleep(pool, &listener, deadline_ms))
+		;
+	waiter_leave(pool, &listener);
+	if (could_swap)
+		patience_left(pool, now_ms() - start_ms);
+	return met;
+}
+
+static uint64_t reclaim_for(struct pool *pool, const struct buddy_shortage *shortage,
+			    struct guest *guest)
+{
+	const struct buddy_request *request = shortage->request;
+	uint64_t wanted = MAX(BATCH_FRAMES, BIT(request->order));
+	buddy_nodes_t nodes = shortage->nodes;
+	enum buddy_zone zone = shortage->highest_zone;
+	uint64_t freed = pool->ops->reclaim_holds(pool, nodes, zone, wanted);
+
+	freed += drop_holds(pool, nodes, zone, BUDDY_MARK_LOW, wanted);
+	if (!freed)
+		freed = balloons_flush(pool, nodes, true);
+	if (!freed && !spare_above(pool, shortage, BUDDY_MARK_LOW))
+		freed = move_upwards(pool, nodes, zone);
+	if ((freed && spare_above(pool, shortage, BUDDY_MARK_MIN)) || need_not_wait(guest))
+		return freed;
+	if ((request->flags & BUDDY_FS) && wait_for_balloons(pool, shortage, guest, wanted))
+		return freed + wanted;
+	if (!(request->flags & BUDDY_IO) || need_not_wait(guest))
+		return freed;
+	return freed + evict(pool, nodes, zone);
+}
+
+uint64_t reclaim_direct(void *context, const struct buddy_shortage *shortage)
+{
+	struct reclaim_caller *caller = shortage->request->caller;
+	uint64_t freed = reclaim_for(context, shortage, caller ? caller->guest : NULL);
+
+	if (caller)
+		caller->nr_freed += freed;
+	return freed;
+}
+
+/* Returns whether it swapped a block out, so that another round may help. */
+static bool restore_watermark(struct pool *pool, unsigned node, enum buddy_zone zone)
+{
+	/* Splitting a block that its balloon's next request would complete is a waste. */
+	uint64_t freed = balloons_flush(pool, BIT(node), false), evicted = 0;
+
+	/* Only movable requests can use free CMA frames, and they would not have woken us. */
+	freed += drop_holds(pool, BIT(node), zone, BUDDY_MARK_HIGH,
+			    1 + pool_free_cma(pool, BIT(node), zone));
+	buddy_reclaim_done(pool->buddy, node);
+	if (buddy_spare_frames(pool->buddy, BIT(node), zone, BUDDY_MARK_HIGH) <
+		    MIN(SWAP_AHEAD_FRAMES, pressure_unbacked_pages(pool)) &&
+	    !(reclaim_has_hope(pool, BIT(node), NULL) && patience_left(pool, 0)))
+		evicted = evict(pool, BIT(node), zone);
+	pool_count(pool, COUNT_pgsteal_kswapd, freed + evicted);
+	buddy_note_reclaim(pool->buddy, node, zone, freed + evicted);
+	return evicted;
+}
+
+static uint64_t reclaim_run(void *context)
+{
+	struct pool *pool = context;
+	uint64_t next_ms = NEVER;
+
+	for (unsigned zone = 0; zone < BUDDY_NR_ZONES; zone++) {
+		_Atomic buddy_nodes_t *low_nodes = &pool->reclaim->low_nodes[zone];
+
+		for_each_bit(node, atomic_exchange(low_nodes, 0)) {
+			if (restore_watermark(pool, node, zone)) {
+				*low_nodes |= BIT(node);
+				next_ms = 0;
+			}
+		}
+	}
+	return next_ms;
+}
+
+void reclaim_create(struct pool *pool)
+{
+	pool->reclaim = zalloc(sizeof(*pool->reclaim));
+}
+
+int reclaim_start(struct pool *pool, struct error *error)
+{
+	return worker_start(&pool->reclaim->worker, "reclaim", reclaim_run, pool, error);
+}
+
+void reclaim_stop(struct pool *pool)
+{
+	worker_stop(&pool->reclaim->worker);
+}
+
+void reclaim_destroy(struct pool *pool)
+{
+	free(pool->reclaim);
+}

@@ -1,0 +1,267 @@
+#include "mm/store/swap_file.h"
+
+#include <fcntl.h>
+#include <linux/magic.h>
+#include <stdatomic.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "base/text.h"
+#include "base/thread.h"
+
+#define MAX_SLOTS BIT(30)
+
+static const char magic[] = "buddyvm swap: scratch space, safe to delete when not in use\n";
+
+struct swap {
+	char *path;
+	int fd;
+	bool direct;
+	uint64_t nr_slots;
+	_Atomic uint64_t nr_used;
+
+	pthread_mutex_t slots_lock;
+	uint64_t *used;       /* a bit for each slot */
+	uint64_t lowest_free; /* none is free below it, which keeps the file short */
+	uint64_t end_written; /* the file has held every slot below it */
+
+	pthread_mutex_t audit_lock;
+	uint64_t *unclaimed, *claimed; /* under slots_lock; NULL outside an audit */
+};
+
+/* Removes what a process of ours left behind when it was killed, and nothing else. */
+static int remove_stale(const char *path, struct error *error)
+{
+	int fd = open(path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC), ret = 0;
+	char header[sizeof(magic)];
+	struct stat status;
+
+	if (fd < 0 && errno == ENOENT)
+		return 0;
+	if (fd < 0 || fstat(fd, &status) || !S_ISREG(status.st_mode) ||
+	    status.st_uid != geteuid() || read_at(fd, header, sizeof(header), 0) ||
+	    memcmp(header, magic, sizeof(magic)) != 0)
+		ret = fail(error, EEXIST,
+			   "%s exists and is not a swap file of buddyvm; name a new file", path);
+	else if (flock(fd, LOCK_EX | LOCK_NB))
+		ret = fail(error, EBUSY, "another pool is using the swap file %s; name another",
+			   path);
+	else if (unlink(path))
+		ret = fail_errno(error, "cannot replace the old swap file %s", path);
+	close_fd(fd);
+	return ret;
+}
+
+int swap_create(const char *path, uint64_t size_bytes, struct swap **created, struct error *error)
+{
+	uint64_t nr_slots = size_bytes / PAGE_BYTES;
+
+	if (!nr_slots || nr_slots > MAX_SLOTS)
+		return fail(error, EINVAL, "the swap size must be from 4K to %s",
+			    PAGES_TEXT(MAX_SLOTS));
+
+	int ret = remove_stale(path, error);
+
+	if (ret)
+		return ret;
+
+	int fd = open(path, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+
+	if (fd < 0)
+		return fail_errno(error, "cannot create the swap file %s", path);
+	if (flock(fd, LOCK_EX | LOCK_NB) || write_at(fd, magic, sizeof(magic), 0)) {
+		ret = fail_errno(error, "cannot write the swap file %s", path);
+		unlink(path);
+		close(fd);
+		return ret;
+	}
+
+	struct swap *swap = zalloc(sizeof(*swap));
+
+	swap->path = must(strdup(path));
+	swap->fd = fd;
+	/* The host's page cache is memory outside the budget, and would hide failed writes. */
+	swap->direct = !fcntl(fd, F_SETFL, O_DIRECT);
+	swap->nr_slots = nr_slots;
+	swap->used = zalloc(div_up(nr_slots, 64) * sizeof(uint64_t));
+	*created = swap;
+	return 0;
+}
+
+void swap_destroy(struct swap *swap)
+{
+	struct stat ours, named;
+
+	if (!fstat(swap->fd, &ours) && !lstat(swap->path, &named) && ours.st_dev == named.st_dev &&
+	    ours.st_ino == named.st_ino)
+		unlink(swap->path);
+	close(swap->fd);
+	free(swap->path);
+	free(swap->used);
+	free(swap);
+}
+
+bool swap_is_in_memory(const struct swap *swap)
+{
+	struct statfs status;
+
+	return !fstatfs(swap->fd, &status) &&
+	       (status.f_type == TMPFS_MAGIC || status.f_type == RAMFS_MAGIC);
+}
+
+static bool is_used(const struct swap *swap, uint64_t slot)
+{
+	return swap->used[slot / 64] & BIT(slot % 64);
+}
+
+static unsigned take_slots(struct swap *swap, unsigned wanted, uint32_t *first)
+{
+	unsigned count = 0;
+
+	pthread_mutex_lock(&swap->slots_lock);
+	uint64_t slot = swap->lowest_free;
+
+	while (slot < swap->nr_slots && is_used(swap, slot))
+		slot = swap->used[slot / 64] == UINT64_MAX ? align_up(slot + 1, 64) : slot + 1;
+	*first = slot;
+	for (; count < wanted && slot < swap->nr_slots && !is_used(swap, slot); count++, slot++)
+		swap->used[slot / 64] |= BIT(slot % 64);
+	swap->lowest_free = slot;
+	swap->nr_used += count;
+	pthread_mutex_unlock(&swap->slots_lock);
+	return count;
+}
+
+void swap_free(struct swap *swap, uint32_t slot)
+{
+	pthread_mutex_lock(&swap->slots_lock);
+	assert(is_used(swap, slot));
+	swap->used[slot / 64] &= ~BIT(slot % 64);
+	if (swap->claimed) {
+		swap->unclaimed[slot / 64] &= ~BIT(slot % 64);
+		swap->claimed[slot / 64] &= ~BIT(slot % 64);
+	}
+	swap->lowest_free = MIN(swap->lowest_free, slot);
+	if (!--swap->nr_used)
+		swap->end_written = 0;
+	pthread_mutex_unlock(&swap->slots_lock);
+}
+
+static uint64_t offset_of(uint32_t slot)
+{
+	return (slot + UINT64_C(1)) * PAGE_BYTES;
+}
+
+static void drop_cached(const struct swap *swap, uint32_t slot, unsigned nr_pages)
+{
+	if (!swap->direct)
+		posix_fadvise(swap->fd, (off_t)offset_of(slot), (off_t)(nr_pages * PAGE_BYTES),
+			      POSIX_FADV_DONTNEED);
+}
+
+int swap_store(struct swap *swap, const void *data, unsigned nr_pages, uint32_t *slot)
+{
+	unsigned count = take_slots(swap, nr_pages, slot);
+
+	if (!count)
+		return -EDQUOT;
+
+	int ret = write_at(swap->fd, data, count * PAGE_BYTES, offset_of(*slot));
+
+	if (!ret && !swap->direct && fdatasync(swap->fd))
+		ret = negative_errno();
+	drop_cached(swap, *slot, count);
+	for (unsigned n = 0; ret && n < count; n++)
+		swap_free(swap, *slot + n);
+	if (ret)
+		return ret;
+	pthread_mutex_lock(&swap->slots_lock);
+	swap->end_written = MAX(swap->end_written, *slot + count);
+	pthread_mutex_unlock(&swap->slots_lock);
+	return (int)count;
+}
+
+int swap_read(struct swap *swap, uint32_t slot, void *data, unsigned nr_pages)
+{
+	int ret = read_at(swap->fd, data, nr_pages * PAGE_BYTES, offset_of(slot));
+
+	drop_cached(swap, slot, nr_pages);
+	/* No page of zeros is ever stored, so somebody has cut a hole in the file. */
+	for (unsigned n = 0; !ret && n < nr_pages; n++)
+		if (all_bytes_are((uint8_t *)data + n * PAGE_BYTES, PAGE_BYTES, 0))
+			ret = -EIO;
+	return ret;
+}
+
+uint64_t swap_total_slots(const struct swap *swap)
+{
+	return swap->nr_slots;
+}
+
+uint64_t swap_used_slots(const struct swap *swap)
+{
+	return swap->nr_used;
+}
+
+void swap_audit_begin(struct swap *swap)
+{
+	size_t nr_words = div_up(swap->nr_slots, 64);
+
+	pthread_mutex_lock(&swap->audit_lock);
+	pthread_mutex_lock(&swap->slots_lock);
+	swap->claimed = zalloc(nr_words * sizeof(uint64_t));
+	swap->unclaimed = zalloc(nr_words * sizeof(uint64_t));
+	/* Words of zeros are left alone, so that they cost no memory. */
+	for (size_t word = 0; word < nr_words; word++)
+		if (swap->used[word])
+			swap->unclaimed[word] = swap->used[word];
+	pthread_mutex_unlock(&swap->slots_lock);
+}
+
+bool swap_audit_claim(struct swap *swap, uint32_t slot)
+{
+	if (slot >= swap->nr_slots)
+		return false;
+	pthread_mutex_lock(&swap->slots_lock);
+	bool sound = is_used(swap, slot) && !(swap->claimed[slot / 64] & BIT(slot % 64));
+
+	swap->claimed[slot / 64] |= BIT(slot % 64);
+	swap->unclaimed[slot / 64] &= ~BIT(slot % 64);
+	pthread_mutex_unlock(&swap->slots_lock);
+	return sound;
+}
+
+static int judge_slots(struct swap *swap, struct error *error)
+{
+	uint64_t nr_used = 0;
+	struct stat status;
+
+	assert_locked(&swap->slots_lock);
+	for (size_t word = 0; word < div_up(swap->nr_slots, 64); word++) {
+		for_each_bit(bit, swap->unclaimed[word])
+			return fail(error, EUCLEAN, "swap slot %#lx is in no map", word * 64 + bit);
+		nr_used += __builtin_popcountll(swap->used[word]);
+	}
+	if (nr_used != swap->nr_used)
+		return fail(error, EUCLEAN, "the swap file miscounts its slots");
+	if (nr_used && (fstat(swap->fd, &status) ||
+			(uint64_t)status.st_size < offset_of(swap->end_written)))
+		return fail(error, EUCLEAN, "the swap file %s has been cut short", swap->path);
+	return 0;
+}
+
+int swap_audit_end(struct swap *swap, bool complete, struct error *error)
+{
+	pthread_mutex_lock(&swap->slots_lock);
+	int ret = complete ? judge_slots(swap, error) : 0;
+
+	free(swap->claimed);
+	free(swap->unclaimed);
+	swap->claimed = swap->unclaimed = NULL;
+	pthread_mutex_unlock(&swap->slots_lock);
+	pthread_mutex_unlock(&swap->audit_lock);
+	return ret;
+}

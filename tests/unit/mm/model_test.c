@@ -1,0 +1,340 @@
+/*
+ * Everything at once against a model, while the host's calls fail and swap fills. Each vCPU thread
+ * records what its pages hold. No write may be lost, a guest may see only its own bytes or zeros,
+ * and nothing may hang. MODEL_SECONDS and MODEL_SEED choose how long, and what; the seed fixes each
+ * thread's choices, though not how they interleave.
+ */
+#include <stdatomic.h>
+#include <unistd.h>
+
+#include "mm/reclaim/evict.h"
+#include "tests/unit/mm/host_calls.h"
+#include "tests/unit/mm/rig.h"
+
+#define NR_OWNERS 3
+#define NR_VCPUS 2
+/* Each vCPU has every other stripe, so they share some blocks and have others to themselves. */
+#define STRIPE_PAGES 768
+#define MAX_GUEST_PAGES (12 * BLOCK_PAGES)
+#define PAGE_WORDS (PAGE_BYTES / sizeof(uint64_t))
+#define ROUND_MS 1000
+#define HANG_SECONDS 240
+
+struct round {
+	struct pool *pool;
+	_Atomic bool over;
+};
+
+struct vcpu {
+	struct thread thread;
+	struct life *life;
+	unsigned index, seed;
+};
+
+/* One boot of a guest. */
+struct life {
+	struct round *round;
+	struct guest *guest;
+	uint64_t nr_pages, stamps[MAX_GUEST_PAGES]; /* 0 for a page of zeros */
+	bool is_last;
+	struct vcpu vcpus[NR_VCPUS];
+	_Atomic unsigned nr_running;
+	_Atomic bool killed;
+};
+
+static _Atomic uint64_t next_stamp, nr_completed, nr_pages_verified, nr_killed;
+
+static unsigned below(unsigned *seed, unsigned limit)
+{
+	return rand_r(seed) % limit;
+}
+
+static void stamp_page(volatile uint64_t *words, uint64_t stamp)
+{
+	words[0] = words[PAGE_WORDS / 2] = words[PAGE_WORDS - 1] = stamp;
+}
+
+/* No two writes have the same stamp, so a page of another guest, or an older one, shows. */
+static void expect(struct life *life, uint64_t page, const volatile uint64_t *words, bool or_zeros)
+{
+	uint64_t seen[] = { words[0], words[PAGE_WORDS / 2], words[PAGE_WORDS - 1], words[1] };
+
+	/* A dying guest's faults end with zeros, in the middle of a page if they must. */
+	bool dying = guest_is_dying(life->guest);
+
+	if (or_zeros && !seen[0])
+		life->stamps[page] = 0;
+	for (size_t i = 0; i < ARRAY_SIZE(seen); i++) {
+		if (seen[i] == (i < 3 ? life->stamps[page] : 0) || (dying && !seen[i]))
+			continue;
+		fprintf(stderr, "page %#lx has %#lx, not %#lx\n", page, seen[i],
+			life->stamps[page]);
+		abort();
+	}
+	nr_pages_verified++;
+}
+
+static void verify(struct life *life, uint64_t first, uint64_t end, bool or_zeros)
+{
+	for (uint64_t page = first; page < end && !guest_is_dying(life->guest); page++)
+		expect(life, page, (uint64_t *)rig_page(life->guest, page), or_zeros);
+}
+
+static void write_pages(struct life *life, uint64_t first, uint64_t end)
+{
+	for (uint64_t page = first; page < end && !guest_is_dying(life->guest); page++) {
+		life->stamps[page] = ++next_stamp;
+		stamp_page((uint64_t *)rig_page(life->guest, page), life->stamps[page]);
+	}
+}
+
+/* As a disk does. Either call may fail, and must then have changed nothing. */
+static void use_the_map(struct life *life, uint64_t page)
+{
+	uint64_t words[PAGE_WORDS] = { 0 }, stamp = ++next_stamp;
+	struct error error;
+
+	if (!guest_read(life->guest, page * PAGE_BYTES, words, sizeof(words), &error))
+		expect(life, page, words, false);
+	stamp_page(words, stamp);
+	if (!guest_write(life->guest, page * PAGE_BYTES, words, sizeof(words), &error))
+		life->stamps[page] = stamp;
+}
+
+static void surrender(struct life *life, uint64_t first, uint64_t end, unsigned *seed)
+{
+	unsigned stride = 1 + below(seed, 4) / 3, count = 0;
+	uint32_t pfns[STRIPE_PAGES];
+
+	for (uint64_t page = first; page < end; page += stride)
+		pfns[count++] = page;
+	balloon_inflate(life->guest, pfns, count);
+	if (below(seed, 2))
+		balloon_flush(life->guest);
+	balloon_deflate(life->guest, pfns, count);
+	for (uint64_t page = first; page < end; page++)
+		verify(life, page, page + 1, (page - first) % stride == 0);
+}
+
+static void step(struct vcpu *vcpu)
+{
+	struct life *life = vcpu->life;
+	unsigned *seed = &vcpu->seed;
+	uint64_t stripe = below(seed, div_up(life->nr_pages, STRIPE_PAGES)) / NR_VCPUS * NR_VCPUS +
+			  vcpu->index;
+	uint64_t first = stripe * STRIPE_PAGES + (below(seed, 2) ? below(seed, STRIPE_PAGES) : 0);
+	unsigned length = below(seed, 3) ? STRIPE_PAGES : 1 + below(seed, 40);
+	uint64_t end = MIN(MIN((stripe + 1) * STRIPE_PAGES, life->nr_pages), first + length);
+	unsigned action = below(seed, 10);
+
+	if (first >= end)
+		return;
+	if (action < 4) {
+		verify(life, first, first + 1, false);
+		write_pages(life, first, end);
+	} else if (action < 7) {
+		verify(life, first, end, false);
+	} else if (action == 7) {
+		use_the_map(life, first);
+	} else if (action == 8) {
+		surrender(life, first, end, seed);
+	} else {
+		balloon_report_free(life->guest, first, end - first);
+		memset(&life->stamps[first], 0, (end - first) * sizeof(uint64_t));
+	}
+}
+
+static void vcpu_main(void *argument)
+{
+	struct vcpu *vcpu = argument;
+	struct life *life = vcpu->life;
+
+	for (unsigned n = 5 + below(&vcpu->seed, 40); n && !guest_is_dying(life->guest); n--)
+		step(vcpu);
+	for (uint64_t first = vcpu->index * STRIPE_PAGES; first < life->nr_pages;
+	     first += NR_VCPUS * STRIPE_PAGES)
+		verify(life, first, MIN(first + STRIPE_PAGES, life->nr_pages), false);
+	life->nr_running--;
+}
+
+static void note_event(void *life, enum guest_event event, const char *message)
+{
+	(void)message;
+	if (event == GUEST_KILLED)
+		((struct life *)life)->killed = true;
+}
+
+/* A guest that is paused for memory is ended, sooner or later, except the last of a round. */
+static void live(struct life *life, unsigned *seed)
+{
+	struct error error;
+
+	memset(life->stamps, 0, sizeof(life->stamps));
+	life->killed = false;
+	life->nr_running = NR_VCPUS;
+	balloon_attach(life->guest, false, below(seed, 4));
+	/* The model does not follow targets, so nobody may wait for one. */
+	balloon_set_size(life->guest, life->nr_pages, &error);
+	for (unsigned i = 0; i < NR_VCPUS; i++) {
+		life->vcpus[i] = (struct vcpu){ .life = life, .index = i, .seed = rand_r(seed) };
+		rig_expect_success(thread_start(&life->vcpus[i].thread, THREAD_CONTROL, "vcpu",
+						vcpu_main, &life->vcpus[i], &error),
+				   &error);
+	}
+	while (life->nr_running && !life->killed &&
+	       (life->is_last || !guest_is_paused_for_memory(life->guest) || below(seed, 8)))
+		usleep(1000);
+	nr_completed += !life->nr_running;
+	nr_killed += life->killed;
+	guest_set_dying(life->guest);
+	for (unsigned i = 0; i < NR_VCPUS; i++)
+		thread_join(&life->vcpus[i].thread);
+}
+
+static int load_nothing(void *context, struct error *error)
+{
+	(void)context, (void)error;
+	return 0;
+}
+
+struct owner {
+	struct thread thread;
+	struct round *round;
+	unsigned index, seed;
+};
+
+static void owner_main(void *argument)
+{
+	struct owner *owner = argument;
+	struct life *life = zalloc(sizeof(*life));
+	struct round *round = life->round = owner->round;
+	unsigned *seed = &owner->seed;
+	struct error error;
+
+	/* The first owner's last guest starts in the crowd, and must finish once that has gone. */
+	while (!round->over || (!owner->index && !life->is_last)) {
+		struct guest_config config = rig_guest_config((struct guest_config){
+			.nr_pages = MAX_GUEST_PAGES - below(seed, MAX_GUEST_PAGES * 3 / 4),
+			.policy = { BUDDY_POLICY_PREFERRED, BIT(below(seed, 2)) },
+			.populate = !below(seed, 16) });
+
+		if (guest_create(round->pool, &config, note_event, life, &life->guest, &error))
+			continue;
+		life->nr_pages = config.nr_pages;
+		do {
+			life->is_last = !owner->index && round->over;
+			live(life, seed);
+		} while (!round->over && !below(seed, 3) &&
+			 !guest_restart(life->guest, load_nothing, NULL, &error));
+		guest_destroy(life->guest);
+	}
+	free(life);
+}
+
+static void change_the_weather(unsigned *seed)
+{
+	static const unsigned rates[] = { 0, 0, 0, 0, 10, 50, 200, 500 };
+
+	for (unsigned call = 0; call < NR_HOST_CALLS; call++)
+		host_fail(call, call == HOST_SWAPS ? 0 : rates[below(seed, ARRAY_SIZE(rates))]);
+	/* Now and then for long enough to kill a guest. */
+	if (!below(seed, 40)) {
+		host_fail(below(seed, 2) ? HOST_READ : HOST_COPY, ALWAYS);
+		usleep(300000);
+	}
+}
+
+static void meddle(struct pool *pool, unsigned *seed)
+{
+	unsigned node = below(seed, 2), action = below(seed, 12);
+	struct error error;
+	buddy_pfn_t pfn;
+	uint64_t moved;
+
+	if (action < 4) {
+		for_each_guest(guest, pool)
+			if (below(seed, 2))
+				migrate_between_nodes(guest, node, !node, &moved, NULL, &error);
+	} else if (action == 4) {
+		pool_compact(pool, pool_all_nodes(pool), &moved, NULL, &error);
+	} else if (action == 5) {
+		migrate_offline(pool, node, &moved, NULL, &error);
+		migrate_online(pool, node, &error);
+	} else if (action == 6) {
+		holds_alloc_contig(pool, 1 + below(seed, BLOCK_PAGES), &pfn, NULL, &error);
+		holds_free_all(pool);
+	} else if (action < 9) {
+		evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE);
+	} else if (action == 9) {
+		change_the_weather(seed);
+	} else {
+		rig_expect_success(check_pool(pool, &error), &error);
+	}
+	usleep(below(seed, 4000));
+}
+
+static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUNTERS])
+{
+	/* Nodes that end within a block, and swap that fills in the middle of one. */
+	struct round round = { .pool = POOL(number % 3 == 2 ? 160 * MIB : 29 * MIB, 2,
+					    (1 + 2 * below(&seed, 4)) * MIB, number % 4 == 3) };
+	struct owner owners[NR_OWNERS];
+	struct error error;
+
+	alarm(HANG_SECONDS);
+	for (unsigned i = 0; i < NR_OWNERS; i++) {
+		owners[i] = (struct owner){ .round = &round, .index = i, .seed = rand_r(&seed) };
+		rig_expect_success(thread_start(&owners[i].thread, THREAD_CONTROL, "owner",
+						owner_main, &owners[i], &error),
+				   &error);
+	}
+	for (uint64_t end_ms = now_ms() + ROUND_MS; now_ms() < end_ms;)
+		meddle(round.pool, &seed);
+	host_fail_none();
+	round.over = true;
+	for (unsigned i = NR_OWNERS; i--;)
+		thread_join(&owners[i].thread);
+	for (unsigned counter = 0; counter < NR_COUNTERS; counter++)
+		counters[counter] += pool_counter(round.pool, counter);
+	rig_end_pool(round.pool);
+}
+
+/* Whether the run has been through what it is for. */
+static bool has_covered(const uint64_t counters[NR_COUNTERS])
+{
+	bool moves = rig_backing == BACKING_MOVE;
+
+	return nr_completed && counters[COUNT_pswpin] && counters[COUNT_swpout_fail] &&
+	       counters[COUNT_balloon_returned] && counters[COUNT_oom_pause] &&
+	       host_nr_failures(moves ? HOST_MOVE : HOST_PROTECT) &&
+	       host_nr_failures(moves ? HOST_POPULATE : HOST_COLLAPSE) &&
+	       host_nr_failures(HOST_COPY) && host_nr_failures(HOST_MAP) &&
+	       host_nr_failures(HOST_WRITE) && host_nr_failures(HOST_READ);
+}
+
+static unsigned setting(const char *name, unsigned otherwise)
+{
+	const char *text = getenv(name);
+
+	return text ? strtoul(text, NULL, 10) : otherwise;
+}
+
+int main(int argc, char **argv)
+{
+	uint64_t end_ms = now_ms() + 1000 * (uint64_t)setting("MODEL_SECONDS", 10);
+	uint64_t counters[NR_COUNTERS] = { 0 };
+	unsigned seed = setting("MODEL_SEED", 1), number = 0;
+
+	rig_backing = argc > 1 && !strcmp(argv[1], "copy") ? BACKING_COPY : BACKING_MOVE;
+	srandom(seed);
+	for (; now_ms() < end_ms || !has_covered(counters); number++) {
+		assert(now_ms() < end_ms + 1000 * HANG_SECONDS);
+		play_round(number, rand_r(&seed), counters);
+	}
+	printf("%u rounds: %lu guests ran to their end and %lu were killed; %lu pages verified, "
+	       "%lu "
+	       "swapped in, %lu pauses\n",
+	       number, (uint64_t)nr_completed, (uint64_t)nr_killed, (uint64_t)nr_pages_verified,
+	       counters[COUNT_pswpin], counters[COUNT_oom_pause]);
+	return 0;
+}

@@ -1,0 +1,76 @@
+#include "tests/unit/mm/rig.h"
+
+enum backing rig_backing;
+
+static void print_log(const char *text)
+{
+	fprintf(stderr, "log: %s\n", text);
+}
+
+void rig_ignore_event(void *context, enum guest_event event, const char *message)
+{
+	(void)context, (void)event, (void)message;
+}
+
+void rig_expect_success(int ret, const struct error *error)
+{
+	if (!ret)
+		return;
+	fprintf(stderr, "unexpected failure: %s\n", error->text);
+	abort();
+}
+
+struct pool *rig_pool(struct pool_plan plan)
+{
+	unsigned nr_nodes = MAX(plan.nr_nodes, 1);
+	uint64_t node_bytes = plan.size_bytes / nr_nodes;
+	struct pool_config config;
+	struct error error;
+	struct pool *pool;
+
+	pool_config_init(&config);
+	config.nr_memory = config.zones.nr_nodes = nr_nodes;
+	for (unsigned node = 0; node < nr_nodes; node++)
+		config.memory[node] = (struct pool_range){ node * node_bytes, node_bytes, node };
+	config.log = print_log;
+	config.backing = rig_backing;
+	config.prefault = plan.prefault;
+	config.swap_path = plan.swap_bytes ? "swap" : NULL;
+	config.swap_bytes = plan.swap_bytes;
+	rig_expect_success(pool_create(&config, &pool, &error), &error);
+	return pool;
+}
+
+struct guest_config rig_guest_config(struct guest_config config)
+{
+	snprintf(config.name, sizeof(config.name), "guest");
+	config.shares = config.shares ? config.shares : GUEST_DEFAULT_SHARES;
+	config.highest_zone = BUDDY_ZONE_MOVABLE;
+	return config;
+}
+
+struct guest *rig_guest(struct pool *pool, struct guest_config config)
+{
+	struct guest *guest;
+	struct error error;
+
+	config = rig_guest_config(config);
+	rig_expect_success(guest_create(pool, &config, rig_ignore_event, NULL, &guest, &error),
+			   &error);
+	return guest;
+}
+
+void rig_end_pool(struct pool *pool)
+{
+	struct pool_totals totals = pool_totals(pool);
+	struct error error;
+
+	rig_expect_success(check_pool(pool, &error), &error);
+	assert(!totals.promised && !totals.resident && !totals.swap_used && !totals.held);
+	pool_destroy(pool);
+}
+
+uint8_t *rig_page(const struct guest *guest, uint64_t page)
+{
+	return guest_span(guest, guest_page_address(page), PAGE_BYTES);
+}
