@@ -1,6 +1,7 @@
 """Runs each piece of work on buddyvm and its peer in turn; prints medians, spread and ratios."""
 
 import argparse
+import os
 import statistics
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Callable, ContextManager, Optional
 
+import without_kvm
 from driver import GIB, KIB, MIB, Failure, wait_for
 from driver.qemu import microvm_command
 from machines import (BUDDYVM, EXERCISER, Machine, buddyvm, pool_of, qemu, run_ms)
@@ -26,9 +28,9 @@ TARGETS = {
     "start and exit (ms)": 0.6,
     "balloon every other page, until free (ms)": 1 / 2,
     "first touch, cold (ms)": 1.05,
-    "first touch, prefaulted (ms)": 1.05,
+    "first touch, populated (ms)": 1.05,
     "random reads (ms)": 1.05,
-    "migrate 1 GiB, against memcpy (ms)": 1 / 0.6,
+    "migrate 1 GiB, against memcpy (ms)": 1 / 0.75,
     "process overhead (KiB)": 3072,
     "each further guest (KiB)": 512,
     "launch, 100 guests against 10 (ms each)": 1.5,
@@ -37,6 +39,7 @@ TARGETS = {
     "overhead, 40 GiB pool against 4 (KiB/GiB)": 1.5,
     "touch, 40 GiB pool against 4 (ms/GiB)": 1.5,
     "idle pool (wake-ups in 2 s)": 0,
+    **without_kvm.TARGETS,
 }
 
 
@@ -58,20 +61,14 @@ def touch(start: Start) -> Figures:
         return {"first touch, cold (ms)": machine.guest_ms("touch 0 1G")}
 
 
-def touch_after_report(start: Start) -> Figures:
-    with start(True) as machine:
-        machine.taken()
-        return {"  after a report has ended the loan (ms)": machine.guest_ms("touch 0 1G")}
-
-
-def take_turns(order: Order, row: str, prefault: bool, warm_up: list[str],
+def take_turns(order: Order, row: str, populate: bool, warm_up: list[str],
                commands: list[str]) -> Round:
     """For work that runs only guest code. The host's speed drifts by a third within seconds, so
     both machines are kept alive, and run each command one straight after the other."""
     with ExitStack() as stack:
         machines = {}
         for side in order:
-            machines[side] = stack.enter_context((buddyvm, qemu)[side](prefault))
+            machines[side] = stack.enter_context((buddyvm, qemu)[side](populate))
             for command in warm_up:
                 machines[side].guest.do(command)
             stack.enter_context(machines[side].frozen())
@@ -82,8 +79,8 @@ def take_turns(order: Order, row: str, prefault: bool, warm_up: list[str],
     return {side: {row: total_ms[side]} for side in order}
 
 
-def touch_prefaulted(order: Order) -> Round:
-    return take_turns(order, "first touch, prefaulted (ms)", True, [],
+def touch_populated(order: Order) -> Round:
+    return take_turns(order, "first touch, populated (ms)", True, [],
                       [f"touch {offset}M 128M" for offset in range(0, 1024, 128)])
 
 
@@ -108,11 +105,6 @@ def migrate() -> Figures:
             "  p99 of the guest's writes (us)": int(churn["p99_ns"]) / 1e3,
             "  p99 of its stalls over 20 us (us)": int(churn["stall_p99_ns"]) / 1e3,
             "  its longest stall (us)": int(churn["max_ns"]) / 1e3}
-
-
-def memcpy() -> Figures:
-    nanoseconds = int(subprocess.check_output(["bazel-bin/tests/bench/memcpy", "1024"]))
-    return {"migrate 1 GiB, against memcpy (ms)": nanoseconds / 1e6}
 
 
 def many_guests(count: int) -> Figures:
@@ -169,7 +161,7 @@ def one_by_one(*sides: Callable[[], Figures]) -> Callable[[Order], Round]:
     return lambda order: {side: sides[side]() for side in order}
 
 
-WORK: dict[str, Callable[[Order], Round]] = {
+KVM_WORK: dict[str, Callable[[Order], Round]] = {
     "balloon": one_by_one(lambda: balloon(buddyvm), lambda: balloon(qemu)),
     "scatter": one_by_one(lambda: scatter(buddyvm), lambda: scatter(qemu)),
     "start": one_by_one(
@@ -177,13 +169,13 @@ WORK: dict[str, Callable[[Order], Round]] = {
                                 str(EXERCISER), "--append", "exit"]),
         lambda: start_and_exit([*microvm_command(EXERCISER, 128), "-append", "exit"])),
     "touch": one_by_one(lambda: touch(buddyvm), lambda: touch(qemu)),
-    "prefault": touch_prefaulted,
-    "reported": one_by_one(lambda: touch_after_report(buddyvm), lambda: touch_after_report(qemu)),
+    "prefault": touch_populated,
     "random": random_reads,
-    "migrate": one_by_one(migrate, memcpy),
+    "migrate": one_by_one(migrate, without_kvm.memcpy("migrate 1 GiB, against memcpy (ms)")),
     "guests": one_by_one(lambda: many_guests(100), lambda: many_guests(10)),
     "pool": one_by_one(lambda: large_pool(40), lambda: large_pool(4)),
 }
+WORK = {**KVM_WORK, **{name: one_by_one(*sides) for name, sides in without_kvm.WORK.items()}}
 
 
 def describe(values: Optional[list[float]]) -> str:
@@ -225,6 +217,10 @@ def main() -> int:
     if options.rounds < 1 or set(options.work) - set(names):
         parser.error(f"give at least one round, and work among {', '.join(names)}")
     chosen = options.work or names
+    if not options.work and (os.environ.get("BUDDYVM_NO_KVM") or subprocess.run(
+            [BUDDYVM, "doctor"], capture_output=True).returncode):
+        print("No KVM is usable here, so the work with guests and QEMU is left out.")
+        chosen = [name for name in names if name not in KVM_WORK]
     print(f"{'median (least-most)':<43} {'buddyvm':>20} {'peer':>20} {'ratio':>7}  target")
     met = all([compare(name, options.rounds) for name in WORK if name in chosen])
     if "allocator" in chosen:

@@ -31,7 +31,6 @@ class Machine:
     def touch_and_inflate(self, stride: int) -> Iterator[float]:
         """Yields the milliseconds until the frames are free, and then until the host has them."""
         self.guest.do("balloon on stats", "touch 0 1G")
-        time.sleep(0.5)  # so that the host has what was backed ahead of the guest
         before = [(measure, measure()) for measure in (self.taken, self.rss)]
         begun = time.perf_counter()
         self.guest.do(f"inflate 0 1G {stride}")
@@ -67,17 +66,17 @@ def pool_of(*options: str) -> Iterator[Pool]:
 
 
 @contextlib.contextmanager
-def buddyvm(prefault: bool) -> Iterator[Machine]:
-    with pool_of("--pool", "1200M", *["--prefault"] * prefault) as pool:
-        guest = pool.exerciser(EXERCISER, "--memory", f"{GUEST_MIB}M")
+def buddyvm(populate: bool) -> Iterator[Machine]:
+    with pool_of("--pool", "1200M") as pool:
+        guest = pool.exerciser(EXERCISER, "--memory", f"{GUEST_MIB}M", *["--populate"] * populate)
         yield Machine(guest, pool.process.pid, lambda: int(pool.guests()["vm0"]["resident"]),
                       2 * MIB)
 
 
 @contextlib.contextmanager
-def qemu(prefault: bool) -> Iterator[Machine]:
+def qemu(populate: bool) -> Iterator[Machine]:
     """With huge pages, as QEMU asks for them by default."""
-    command = [*microvm_command(EXERCISER, GUEST_MIB), *["-mem-prealloc"] * prefault]
+    command = [*microvm_command(EXERCISER, GUEST_MIB), *["-mem-prealloc"] * populate]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         assert process.stdin and process.stdout
         try:

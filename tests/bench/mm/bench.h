@@ -1,0 +1,36 @@
+/* The memory manager without KVM: threads stand in for vCPUs. bench.py runs and compares these. */
+#ifndef TESTS_BENCH_MM_BENCH_H
+#define TESTS_BENCH_MM_BENCH_H
+
+#include "tests/unit/mm/rig.h"
+
+#define WORK_PAGES (GIB / PAGE_BYTES)
+/* Every other page of so many is filled. */
+#define SCATTER_PAGES (256 * MIB / PAGE_BYTES)
+#define DEMAND_PAGES (32 * MIB / PAGE_BYTES)
+
+double now_us(void);
+/* Prints a figure for bench.py. */
+void report(const char *name, double value);
+/* Writes a word in every stride-th page. Returns the microseconds. */
+double touch(uint8_t *start, uint64_t nr_pages, unsigned stride);
+/* The even ones of DEMAND_PAGES, never two in one block in a row. Returns the time for each. */
+double touch_across_blocks(uint8_t *start);
+
+/* A thread that keeps rewriting these pages, and so keeps another CPU in this process. */
+struct writer {
+	struct thread thread;
+	uint8_t *start;
+	uint64_t nr_pages;
+	_Atomic bool stop;
+};
+
+void writer_start(struct writer *writer, uint8_t *start, uint64_t nr_pages);
+void writer_stop(struct writer *writer);
+
+/* What the host alone takes for the same work. */
+void bare_touch(void);
+void bare_scatter(void);
+void bare_drop(void);
+
+#endif

@@ -1,0 +1,57 @@
+"""The work that needs no KVM: the memory manager with threads for vCPUs, beside the host's limits."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Callable
+
+PROGRAM = Path("bazel-bin/tests/bench/mm/mm").absolute()
+Side = Callable[[], dict[str, float]]
+
+TARGETS = {
+    "an eviction, 1,000 guests against 10 (us)": 1.5,
+    "a fault, 1,000 guests against 10 (us)": 1.5,
+    "a launch, 1,000 guests against 10 (us)": 1.5,
+    "a scattered page, against UFFDIO_COPY (us)": 1.5,
+    "balloon 1 GiB, against MADV_DONTNEED (ms)": 2.5,
+    "migrate 1 GiB, no KVM, against memcpy (ms)": 1 / 0.75,
+}
+EVICT, FAULT, LAUNCH, SCATTER, BALLOON, MIGRATE = TARGETS
+COPY = "  the same with --backing copy (ms)"
+
+
+def measure(rows: dict[str, str], *arguments: str) -> Side:
+    """rows gives the row for each figure that is wanted."""
+    def run() -> dict[str, float]:
+        # Not in /tmp, which may be a tmpfs: there is a swap file.
+        with tempfile.TemporaryDirectory(dir="/var/tmp") as directory:
+            output = subprocess.check_output([PROGRAM, *arguments], cwd=directory, text=True)
+        figures = dict(line.split() for line in output.splitlines())
+        return {row: float(figures[name]) for name, row in rows.items()}
+    return run
+
+
+def memcpy(row: str) -> Side:
+    return lambda: {row: int(subprocess.check_output(["bazel-bin/tests/bench/memcpy", "1024"])) / 1e6}
+
+
+SCALE = {"evict": EVICT, "fault": FAULT, "launch": LAUNCH,
+         "short": "  CPU to fill 1 GiB in a full pool (ms)"}
+FILL = {"fill": SCATTER, "demand": "  the same as a demand fault (us)"}
+TOUCH = {"touch": "  first touch of 1 GiB, against mmap (ms)"}
+
+WORK: dict[str, tuple[Side, Side]] = {
+    "mm-scale": (measure(SCALE, "scale", "1000"), measure(SCALE, "scale", "10")),
+    "mm-scatter": (measure(FILL, "scatter"), measure(FILL, "bare-scatter")),
+    "mm-balloon": (measure({"host": BALLOON, "free": "  until the frames are free (ms)",
+                            "again": "  touch it again (ms)"}, "balloon"),
+                   measure({"host": BALLOON}, "bare-drop")),
+    "mm-balloon-copy": (measure({"host": COPY}, "balloon", "copy"),
+                        measure({"host": COPY}, "bare-drop")),
+    "mm-every-other": (measure({"host": "  every other page instead (ms)"}, "every-other"), dict),
+    "mm-migrate": (measure({"migrate": MIGRATE}, "migrate"), memcpy(MIGRATE)),
+    "mm-migrate-copy": (measure({"migrate": COPY}, "migrate", "copy"), memcpy(COPY)),
+    "mm-touch": (measure(TOUCH, "touch"), measure(TOUCH, "bare-touch")),
+    "mm-touch-copy": (measure({"touch": COPY}, "touch", "copy"),
+                      measure({"touch": COPY}, "bare-touch")),
+}
