@@ -15,6 +15,7 @@
 	X(balloon_reported)                                                                        \
 	X(balloon_returned)                                                                        \
 	X(balloon_backoff)                                                                         \
+	X(balloon_wait_ms)                                                                         \
 	X(pageoutrun)                                                                              \
 	X(pgsteal_kswapd)                                                                          \
 	X(pgdeactivate)                                                                            \

@@ -120,8 +120,13 @@ static bool wait_for_balloons(struct pool *pool, const struct buddy_shortage *sh
 	       waiter_sleep(pool, &listener, deadline_ms))
 		;
 	waiter_leave(pool, &listener);
+
+	uint64_t waited_ms = now_ms() - start_ms;
+
+	waited_ms = MIN(waited_ms, deadline_ms - start_ms);
+	pool_count(pool, COUNT_balloon_wait_ms, waited_ms);
 	if (could_swap)
-		patience_left(pool, now_ms() - start_ms);
+		patience_left(pool, waited_ms);
 	return met;
 }
 

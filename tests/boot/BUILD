@@ -6,7 +6,6 @@ load(":sanitize.bzl", "sanitized")
     srcs = ["test_%s.py" % name],
     data = data,
 ) for name, data in {
-    "ahead": [],
     "allocator": [],
     "balloon": [],
     "boot": [],
@@ -20,6 +19,7 @@ load(":sanitize.bzl", "sanitized")
         "//tools:tour.py",
     ],
     "devices": [],
+    "fault_around": [],
     "hostile": [],
     "install": [
         "//tools:install",
@@ -72,6 +72,17 @@ boot_test(
     "hosts",
     "linux_devices",
 ]]
+
+boot_test(
+    name = "old_host_test",
+    srcs = ["test_old_host.py"],
+    machine = [
+        "--kernel=6.1",
+        "--nodes=2",
+        "--disk=256M",
+    ],
+    needs = "nested",
+)
 
 [(
     sanitized(

@@ -31,7 +31,7 @@ def test_one_page_inside_a_huge_block(serve):
     guest.do("balloon on", "fill 0 8M 1")
     before = pool.info(guest)
     guest.do("inflate 3M 4K")
-    wait_for(lambda: pool.info(guest)["resident"] == before["resident"] - PAGE, "it has settled")
+    wait_for(lambda: pool.info(guest)["resident"] == before["resident"] - PAGE, "its balloon is flushed")
     after = pool.info(guest)
     assert (after["ballooned"], after["huge"]) == (PAGE, before["huge"] - 2 * MIB)
     assert pool.huge_rss() == after["huge"]
@@ -39,13 +39,13 @@ def test_one_page_inside_a_huge_block(serve):
     assert guest.do("verify 0 8M 1")["pages"] == 2047
 
 
-def test_scattered_pages_follow_once_the_inflation_settles(serve):
+def test_scattered_pages_follow_once_the_inflation_has_ended(serve):
     pool = serve()
     guest = pool.start()
     guest.do("balloon on", "fill 0 128M 1")
     before = pool.info(guest)["resident"]
     guest.do("inflate 0 128M 2")
-    wait_for(lambda: pool.info(guest)["resident"] == before - 64 * MIB, "it has settled")
+    wait_for(lambda: pool.info(guest)["resident"] == before - 64 * MIB, "its balloon is flushed")
     pool.wait_until_host_agrees()
     guest.do("verify 0 128M 1")
 

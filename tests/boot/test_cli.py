@@ -62,6 +62,7 @@ SERVE = ["serve", "--monitor", "s"]
     (SERVE + ["--pool", "5T"], "limit of 4 TiB"),
     (SERVE + ["--distance", "0-1=20"], "no node 1"),
     (SERVE + ["--zones", "dma=1G,dma32=16M"], "not above"),
+    (SERVE + ["--backing", "mmap"], "auto, move or copy"),
     (SERVE + ["--swap", "file"], "size is missing"),
     (SERVE + ["--swap", "file,size=5T"], "limit of 4 TiB"),
     (SERVE + ["--set", "trace=1"] * 65, "at most 64"),

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -90,7 +91,10 @@ def test_false_statistics_squeeze_only_the_liar(serve, tmp):
     liar = pool.start()
     liar.do("balloon on", "fill 0 all 1", "stat available 0xffffffffffffffff", "stat free 1000G")
     honest = pool.start()
+    begun = time.monotonic()
     honest.do("fill 0 128M 2", "verify 0 128M 2")
+    # However slow this machine is: a quarter of a second, and a twentieth of the time since.
+    assert 0 < pool.vmstat()["balloon_wait_ms"] <= 250 + (time.monotonic() - begun) * 50
     liar.do("verify 0 all 1")
     assert pool.vmstat()["oom_pause"] == 0
 

@@ -105,7 +105,7 @@ def test_huge_pages_are_rebuilt_on_a_host_that_keeps_empty_page_tables(serve):
     guest.do("balloon on", "touch 0 16M", "inflate 0 16M 2")
     pool.monitor("compact")
     guest.do("inflate 0 8M", "deflate 0 16M", "touch 0 16M")
-    wait_for(lambda: pool.info(guest)["huge"] == pool.info(guest)["resident"], "it is repaired")
+    wait_for(lambda: pool.info(guest)["huge"] == pool.info(guest)["resident"], "it is collapsed")
     pool.wait_until_host_agrees()
     assert pool.huge_rss() >= pool.info(guest)["huge"] >= 16 * MIB
 

@@ -51,4 +51,4 @@ def test_a_guest_is_squeezed_backed_off_from_when_it_thrashes_and_grows_back(ser
 
     pool.monitor(f"kill {neighbour.name}")
     wait_for(lambda: pool.info(guest)["ballooned"] == 0, "it has grown back unprompted")
-    guest.sh("memhold fill a 64 && memhold verify a")
+    guest.sh("memhold fill a 160 && memhold verify a")

@@ -12,9 +12,10 @@ def test_three_guests_take_turns(serve, reporting):
     guests = [pool.linux(kernel(version), "--memory", "384M") for version in ("6.1", "6.12", "6.1")]
     for guest in guests:
         guest.wait_for_shell()
-    for seed, guest in enumerate(guests + guests[:1]):
+    for seed, guest in enumerate(guests * 2):
         guest.sh(f"memhold fill a 200 {seed} && memhold verify a && memhold free a")
     vmstat = pool.vmstat()
+    assert vmstat["oom_pause"] == 0
     assert vmstat["balloon_returned"] * PAGE > 128 * MIB
     assert bool(vmstat["balloon_reported"]) == bool(reporting)
     assert pool.peak_rss() <= 768 * MIB + OVERHEAD

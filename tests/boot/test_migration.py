@@ -1,4 +1,4 @@
-"""Moving the pages of running guests: migration, policies, compaction, repair and offlining."""
+"""Moving the pages of running guests: migration, policies, compaction, collapse and offlining."""
 
 from driver import MIB, PAGE, wait_for
 from support import OVERHEAD, refused
@@ -52,14 +52,14 @@ def test_policy_moves_frames_to_match(serve):
     guest.do("verify 0 96M 1")
 
 
-def test_preferred_spills_by_distance_and_goes_home_when_there_is_room(serve):
+def test_preferred_spills_by_distance_and_goes_back_when_there_is_room(serve):
     pool = serve("--pool", "384M", "--nodes", "3", "--distance", "0-1=30", "--distance", "0-2=15")
     first = pool.start("--memory", "112M", "--policy", "bind:0", "--populate")
     second = pool.start("--policy", "preferred:0")
     second.do("fill 0 64M 1")
     assert placed(pool, second)[1:] == [False, True]
     pool.monitor(f"kill {first.name}")
-    wait_for(lambda: placed(pool, second) == [True, False, False], "its frames are home")
+    wait_for(lambda: placed(pool, second) == [True, False, False], "its frames are back")
     second.do("verify 0 64M 1")
 
 
@@ -68,11 +68,11 @@ def test_frames_that_were_sent_to_a_node_stay_there(serve):
     guest = pool.start()
     guest.do("balloon on", "fill 0 16M 1")
     pool.monitor("migrate-pages vm0 0 1")
-    # The repair shows that the worker, which also sends frames home, has been round.
+    # The collapse shows that the worker, which also moves misplaced frames, has been round.
     guest.do("inflate 0 4K")
     wait_for(lambda: pool.vmstat()["thp_split_page"], "the block is split")
     guest.do("deflate 0 4K", "touch 0 4K")
-    wait_for(lambda: pool.vmstat()["thp_collapse_alloc"], "the block is repaired")
+    wait_for(lambda: pool.vmstat()["thp_collapse_alloc"], "the block is collapsed")
     assert pool.info(guest)["resident_by_node"][1] > 16 * MIB
 
 
@@ -103,11 +103,11 @@ def fragment(pool, size):
     guest.do("balloon on", f"fill 0 {size}M 1")
     before = pool.info(guest)["resident"]
     guest.do(f"inflate 0 {size}M 2")
-    wait_for(lambda: pool.info(guest)["resident"] == before - size * MIB // 2, "it has settled")
+    wait_for(lambda: pool.info(guest)["resident"] == before - size * MIB // 2, "its balloon is flushed")
     return guest
 
 
-def test_compaction_and_repair_bring_huge_pages_back(serve):
+def test_compaction_and_collapse_bring_huge_pages_back(serve):
     pool = serve("--pool", "576M", "--set", "compaction_proactiveness=0")
     guest = fragment(pool, 512)
     assert huge_share_of_free(pool) < 0.3
@@ -122,7 +122,7 @@ def test_compaction_and_repair_bring_huge_pages_back(serve):
     pool.monitor(f"kill {other.name}")
 
     guest.do("deflate 0 512M 2", "fill 0 512M 3 2")
-    wait_for(lambda: pool.info(guest)["huge"] >= 512 * MIB, "it is repaired")
+    wait_for(lambda: pool.info(guest)["huge"] >= 512 * MIB, "it is collapsed")
     pool.wait_until_host_agrees()
     assert pool.huge_rss() >= 0.9 * 512 * MIB
     guest.do("verify 0 512M 3 2", f"verify 4K {512 * MIB - PAGE} 1 2")
@@ -171,7 +171,7 @@ def test_offline_empties_a_node_and_releases_it_to_the_host(serve):
 
     pool.monitor("online 1")
     assert pool.rss() >= 512 * MIB
-    wait_for(lambda: placed(pool, guest) == [False, True], "its frames are home again")
+    wait_for(lambda: placed(pool, guest) == [False, True], "its frames are back")
     assert guest.stop_churn()["lost"] == 0
     guest.do("verify 0 64M 1")
 

@@ -34,15 +34,14 @@ def test_shares_and_min_memory_decide_who_gives(serve):
     light = idle_guest(pool, "--shares", "100")
     heavy = idle_guest(pool, "--shares", "400")
     protected = idle_guest(pool, "--shares", "1", "--min-memory", "240M")
-    # Steering trusts a report for a while, and the last ones are from before they went idle.
+    # The policy trusts a report for a while, and the last ones are from before they went idle.
     for guest in (light, heavy, protected):
         wait_for(lambda: pool.balloon(guest)["stats"]["free_memory"] > 240 * MIB, "it has reported")
-    # Less than one step is missing. Beyond that, whoever answers first is asked again.
-    pool.start().do("touch 0 116M")
+    pool.start().do("touch 0 200M")
     wait_for(lambda: pool.meminfo()["MemFree"] >= 54 * MIB, "twice the headroom is free")
     wait_for(lambda: all((state := pool.balloon(guest))["target"] == state["actual"]
                          for guest in (light, heavy, protected)), "the balloons are at rest")
-    assert pool.info(light)["ballooned"] > 1.5 * pool.info(heavy)["ballooned"] > 0
+    assert pool.info(light)["ballooned"] >= 3 * pool.info(heavy)["ballooned"] > 0
     assert 0 < pool.info(protected)["ballooned"] <= 16 * MIB
 
 
@@ -116,7 +115,7 @@ def test_out_of_memory_pauses_only_the_guest_that_asked(serve):
     second.do("verify 0 180M 2")
 
 
-def test_a_starved_guest_can_be_inspected_and_killed(serve):
+def test_a_guest_that_is_paused_for_memory_can_be_inspected_and_killed(serve):
     pool = serve("--pool", "64M")
     guest = pool.start()
     guest.console.send("touch 0 all")
@@ -332,6 +331,17 @@ def test_a_pinned_guest_keeps_its_frames_over_a_restart(serve):
     pinned.do("fill 0 all 1", "exit")
     assert Exerciser(pinned.name, pinned.console).do("zeros 0 all")["bad"] == 0
     assert pool.info(pinned)["resident"] == 128 * MIB
+
+
+def test_a_guest_restarts_in_a_full_pool_beside_a_neighbour_that_waits(serve):
+    pool = serve("--pool", "128M")
+    guest = pool.start("--memory", "64M", "--on-reset", "restart")
+    guest.do("fill 0 32M 1")
+    pool.start().console.send("touch 0 all")
+    pool.qmp.event("OUT_OF_MEMORY")
+    guest.do("exit")
+    assert pool.qmp.event("RESET")["data"]["name"] == guest.name
+    assert Exerciser(guest.name, guest.console).do("zeros 0 32M")["bad"] == 0
 
 
 def test_others_frames_leave_a_low_zone_for_a_guest_that_is_confined_to_it(serve):

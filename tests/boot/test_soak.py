@@ -17,8 +17,12 @@ SECONDS = int(os.environ.get("SOAK_SECONDS", 40))
 CHUNKS, CHUNK_MIB = 8, 6
 NAMES = ["a", "b", "c"]
 # What a command may answer when others have got there first, or the pool is full.
-EXCUSES = re.compile("no guest is named|full|offline|does not fit|bound to it|last node|pinned|"
-                     "busy|try again|may only use|no memory|by injection")
+EXCUSES = re.compile("|".join([
+    "no guest is named", r"node \d is full", r"node \d is offline or has no memory",
+    "it is offline already", "the CMA area is on node 2, which is offline", "does not fit",
+    "is bound to it", "the last node", "is pinned by", "frames are busy",
+    "another offline, online or alloc-contig is running", "may only use node",
+    "no memory for a block", "failed by injection"]))
 
 
 def exercise(rng, guest, ballooning, stop):
@@ -101,27 +105,29 @@ def meddle(pool, number, stop):
 
 
 def follow_targets(pool, stop):
-    """A guest whose balloon the monitor and reclaim take turns to steer."""
+    """A guest whose balloon the monitor and reclaim take turns to set."""
     rng, client = random.Random(SEED), pool.another_client()
-    guest = client.exerciser(EXERCISER, "--name", "steered", "--memory", "64M")
+    guest = client.exerciser(EXERCISER, "--name", "follower", "--memory", "64M")
     guest.do("balloon on", "fill 0 8M 1")
     while not stop.is_set():
         guest.do("touch 8M all", "release 8M all", "verify 0 8M 1")
-        client.qmp.call("balloon", name="steered", value=rng.choice(["auto", 24 << 20, 64 << 20]))
+        client.qmp.call("balloon", name="follower", value=rng.choice(["auto", 24 << 20, 64 << 20]))
         time.sleep(rng.random() / 2)
-    client.monitor("kill steered")
+    client.monitor("kill follower")
     client.connections.pop().close()
     client.qmp.close()
     return True
 
 
-# Only a pool with room for every guest backs blocks ahead of them.
+# Only a pool with room for every guest has fault-around.
 @pytest.mark.parametrize("options, share", [
-    (["--pool", "144M"], 0.6), (["--pool", "768M"], 0.2), (["--pool", "768M", "--prefault"], 0.2),
-], ids=["scarce", "roomy", "prefaulted"])
+    ("--pool 144M --backing move", 0.3), ("--pool 144M --backing copy", 0.3),
+    ("--pool 768M --backing move", 0.15), ("--pool 768M --prefault --backing move", 0.15),
+    ("--pool 288M --prefault --backing copy", 0.1),
+], ids=["scarce", "scarce-copy", "roomy", "prefaulted", "prefaulted-copy"])
 def test_soak(serve, tmp, options, share):
-    pool = serve(*options, "--nodes", "3", "--cma", "8M", "--swap", f"{tmp}/swap,size=512M",
-                 "--no-seccomp", wrapper=["setarch", "-R"])
+    pool = serve(*options.split(), "--nodes", "3", "--cma", "8M", "--swap",
+                 f"{tmp}/swap,size=512M", "--no-seccomp", wrapper=["setarch", "-R"])
     pool.monitor(f"kill {pool.launch('--kernel', str(EXERCISER))}")
     pool.hold("alloc 0")
 

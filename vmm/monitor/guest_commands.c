@@ -1,4 +1,4 @@
-/* Launching, steering and ending guests. */
+/* Launching, controlling and ending guests. */
 #include "vmm/monitor/monitor.h"
 #include "vmm/options/options.h"
 
