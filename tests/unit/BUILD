@@ -6,6 +6,7 @@
     linkstatic = True,
     deps = [library],
 ) for name, library in {
+    "base": "//base",
     "cmdline": "//vmm",
     "cpuid": "//vmm",
     "sandbox": "//base",

@@ -59,3 +59,55 @@ cc_binary(
     "move",
     "copy",
 ]]
+
+cc_library(
+    name = "kit",
+    testonly = True,
+    srcs = ["kit.c"],
+    hdrs = ["kit.h"],
+    linkopts = ["-lcmocka"],
+    deps = [
+        ":host_calls",
+        ":rig",
+    ],
+)
+
+PACKAGES = [
+    "backing",
+    "core",
+    "store",
+    "migrate",
+    "balloon",
+    "reclaim",
+    "fault",
+    "inspect",
+]
+
+[cc_binary(
+    name = package,
+    testonly = True,
+    srcs = [package + "_test.c"],
+    linkopts = ["-Wl,--wrap=pthread_mutex_lock,--wrap=waiter_sleep"] if package == "reclaim" else [],
+    deps = [":kit"] + (["//mm/inspect:report"] if package == "inspect" else []),
+) for package in PACKAGES]
+
+[mm_test(
+    name = "%s_%s_test" % (package, backing),
+    args = [backing],
+    program = package,
+) for package in PACKAGES for backing in [
+    "move",
+    "copy",
+]]
+
+sh_test(
+    name = "layers_test",
+    size = "small",
+    srcs = ["layers_test.py"],
+    data = [
+        "//base:sources",
+        "//devices:sources",
+        "//mm:sources",
+        "//vmm:sources",
+    ],
+)

@@ -1,0 +1,66 @@
+#!/usr/bin/python3
+"""The memory manager's layers, judged by #include lines. A module is X.c with X.h."""
+
+import re
+import unittest
+from pathlib import Path
+
+LAYERS = "alloc backing core store migrate balloon reclaim fault inspect".split()
+ALLOCATOR_HEADER = "mm/alloc/buddy.h"
+
+
+def includes(*folders):
+    """Pairs of a source file and a header of the project that it includes."""
+    pairs = [
+        (path, Path(header))
+        for folder in folders
+        for path in Path(folder).rglob("*.[ch]")
+        for header in re.findall(r'^\s*#\s*include "(.+?)"', path.read_text(), re.MULTILINE)
+    ]
+    assert all(any(path.parts[0] == folder for path, _ in pairs) for folder in folders)
+    return pairs
+
+
+def height(path):
+    """base/ is at the bottom, then the layers, then mm/mm.c, and then everything else."""
+    if path.parts[0] != "mm":
+        return -1 if path.parts[0] == "base" else len(LAYERS) + 1
+    return LAYERS.index(path.parts[1]) if len(path.parts) > 2 else len(LAYERS)
+
+
+def reachable(graph, start):
+    seen, pending = {start}, [start]
+    while pending:
+        found = graph.get(pending.pop(), set()) - seen
+        seen |= found
+        pending += found
+    return seen
+
+
+class LayersTest(unittest.TestCase):
+    def test_a_package_uses_only_those_before_it(self):
+        upward = [
+            f"{path} includes {header}"
+            for path, header in includes("base", "mm")
+            if height(header) > height(path)
+        ]
+        self.assertEqual(upward, [])
+
+    def test_no_cycle_has_more_than_two_modules(self):
+        graph = {}
+        for path, header in includes("mm"):
+            graph.setdefault(str(path)[:-2], set()).add(str(header)[:-2])
+        reach = {module: reachable(graph, module) for module in graph}
+        cycles = {
+            tuple(sorted(other for other in reach[module] if module in reach.get(other, ())))
+            for module in graph
+        }
+        self.assertEqual([cycle for cycle in cycles if len(cycle) > 2], [])
+
+    def test_devices_and_vmm_use_at_most_three_headers_beside_the_allocators(self):
+        used = {str(header) for _, header in includes("devices", "vmm") if header.parts[0] == "mm"}
+        self.assertLessEqual(len(used - {ALLOCATOR_HEADER}), 3, sorted(used))
+
+
+if __name__ == "__main__":
+    unittest.main()
