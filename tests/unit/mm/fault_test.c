@@ -1,3 +1,4 @@
+#include "mm/core/pressure.h"
 #include "mm/fault/around.h"
 #include "mm/reclaim/evict.h"
 #include "mm/store/swap.h"
@@ -210,7 +211,7 @@ static int load_image(void *guest, struct error *error)
 	return ret;
 }
 
-/* Reclaim gets to work first, as it would while the image came from a slow disk. */
+/* Reclaim and the neighbour go first, as they would if the image came from a slow disk. */
 static int load_image_late(void *guest, struct error *error)
 {
 	struct pool *pool = guest_pool(guest);
@@ -220,6 +221,7 @@ static int load_image_late(void *guest, struct error *error)
 		while (evict(pool, BIT(0), BUDDY_ZONE_MOVABLE))
 			;
 	}
+	wait_for(!pressure_spare_for(guest));
 	return load_image(guest, error);
 }
 

@@ -115,18 +115,18 @@ static void pause_on_page(struct toucher *toucher, struct guest *guest, unsigned
 	wait_for(guest->nr_paused > nr_before);
 }
 
-/* Gives up frames one by one, each once the first in the queue has had its chance at the last. */
-static void feed(struct guest *hog, struct toucher *first)
+static bool is_served(const struct guest *guest)
 {
-	_Atomic unsigned *sleeps = &nr_sleeps[guest_id(first->guest)];
+	return guest_stat(guest, STAT_RESIDENT);
+}
 
-	while (!guest_stat(first->guest, STAT_RESIDENT)) {
-		unsigned before = *sleeps;
+/* Gives up one frame, and waits until the first in the queue has had its chance at it. */
+static void feed(struct guest *hog, struct guest *first)
+{
+	unsigned before = nr_sleeps[guest_id(first)];
 
-		balloon_report_free(hog, guest_stat(hog, STAT_RESIDENT) - 1, 1);
-		wait_for(guest_stat(first->guest, STAT_RESIDENT) || *sleeps > before + 1);
-	}
-	task_finish(&first->task);
+	balloon_report_free(hog, guest_stat(hog, STAT_RESIDENT) - 1, 1);
+	wait_for(is_served(first) || nr_sleeps[guest_id(first)] > before + 1);
 }
 
 TEST(paused_guests_are_served_in_order_and_sleep_until_their_turn)
@@ -152,11 +152,14 @@ TEST(paused_guests_are_served_in_order_and_sleep_until_their_turn)
 	for (unsigned i = 1; i < NR_PAUSED; i++)
 		assert_in_range(nr_sleeps[guest_id(guests[i])], 0, 2);
 	for (unsigned i = 0; i < NR_PAUSED; i++) {
-		feed(hog, &touchers[i]);
+		while (!is_served(guests[i])) {
+			feed(hog, guests[i]);
+			for (unsigned n = 1; n < NR_PAUSED; n++)
+				assert_true(!is_served(guests[n]) || is_served(guests[n - 1]));
+		}
+		task_finish(&touchers[i].task);
 		wait_for(events[i].count[GUEST_RESUMED]);
 		assert_int_equal(events[i].count[GUEST_PAUSED], 1);
-		for (unsigned later = i + 2; later < NR_PAUSED; later++)
-			assert_false(touchers[later].task.done && !touchers[later - 1].task.done);
 	}
 	end_all(pool);
 }
@@ -240,7 +243,9 @@ TEST(a_fault_leaves_the_queue_when_another_has_brought_its_page)
 	pause_on_page(&first, guest, 0);
 	pause_on_page(&other, between, 0);
 	pause_on_page(&second, guest, 1);
-	feed(hog, &first);
+	while (!is_served(guest))
+		feed(hog, guest);
+	task_finish(&first.task);
 	wait_for(!guest_is_paused_for_memory(guest));
 	guest_destroy(hog);
 	task_finish(&second.task);
