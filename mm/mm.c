@@ -5,6 +5,7 @@
 #include "mm/balloon/pages.h"
 #include "mm/balloon/policy.h"
 #include "mm/core/admit.h"
+#include "mm/core/lifecycle.h"
 #include "mm/core/pages.h"
 #include "mm/core/pressure.h"
 #include "mm/core/waiters.h"
@@ -93,6 +94,7 @@ static void free_swap_slot(struct pool *pool, uint32_t slot)
 static const struct pool_ops pool_ops = {
 	.frames_freed = frames_freed,
 	.free_swap_slot = free_swap_slot,
+	.wake_balloon_policy = balloon_policy_wake,
 	.wake_compactd = compactd_wake,
 	.reclaim_holds = holds_reclaim,
 	.move_hold = holds_move,

@@ -70,4 +70,10 @@ filegroup(
     visibility = ["//tests:__subpackages__"],
 )
 
+filegroup(
+    name = "cli_sources",
+    srcs = glob(["cli/*"]),
+    visibility = ["//tests:__subpackages__"],
+)
+
 exports_files(["version.h"])

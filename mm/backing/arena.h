@@ -13,7 +13,7 @@
  * Huge pages and page tables only affect speed. No state records them; the host is asked.
  *
  * The `scrub` worker returns idle pages to the host or, in a prefaulted arena, zeroes them.
- * A run of frames never crosses a block. The arena's locks are innermost.
+ * A run of frames never crosses a block. Only the allocator's locks nest inside the arena's.
  */
 #ifndef MM_BACKING_ARENA_H
 #define MM_BACKING_ARENA_H

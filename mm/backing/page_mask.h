@@ -63,7 +63,8 @@ static inline unsigned mask_count(const struct page_mask *mask)
 static inline unsigned mask_next(const struct page_mask *mask, unsigned from, bool value)
 {
 	for (; from < BLOCK_PAGES; from = from / 64 * 64 + 64) {
-		uint64_t word = (value ? mask->words[from / 64] : ~mask->words[from / 64]) >> from % 64;
+		uint64_t word =
+			(value ? mask->words[from / 64] : ~mask->words[from / 64]) >> from % 64;
 
 		if (word)
 			return from + __builtin_ctzll(word);
@@ -87,10 +88,11 @@ static inline bool mask_is_full(const struct page_mask *mask)
 	return mask_range_is(mask, 0, BLOCK_PAGES, true);
 }
 
-#define for_each_mask_page(i, mask) \
+#define for_each_mask_page(i, mask)                                                                \
 	for (unsigned i = 0; ((i) = mask_next(mask, i, true)) < BLOCK_PAGES; (i)++)
-#define for_each_mask_run(i, count, mask) \
-	for (unsigned i = 0, count; ((i) = mask_next(mask, i, true)) < BLOCK_PAGES && \
-	     ((count) = mask_next(mask, i, false) - (i)); (i) += (count))
+#define for_each_mask_run(i, count, mask)                                                          \
+	for (unsigned i = 0, (count); ((i) = mask_next(mask, i, true)) < BLOCK_PAGES &&            \
+				      ((count) = mask_next(mask, i, false) - (i));                 \
+	     (i) += (count))
 
 #endif

@@ -1,5 +1,4 @@
 /* A balloon's target and statistics. pages.c has the pages in it. */
-#include "mm/balloon/policy.h"
 #include "mm/balloon/state.h"
 #include "mm/core/block.h"
 #include "mm/core/waiters.h"
@@ -25,7 +24,7 @@ void balloon_move_target(struct guest *guest, uint64_t target)
 	balloon->target_seen = false;
 	doorbell_ring(balloon->doorbell);
 	pthread_cond_broadcast(&balloon->changed);
-	balloon_policy_wake(guest->pool);
+	guest->pool->ops->wake_balloon_policy(guest->pool);
 	/* A fault that waits may now use the reserve. */
 	waiters_wake_guest(guest);
 }
@@ -104,7 +103,7 @@ void balloon_set_auto(struct guest *guest)
 	guest->balloon->manual = false;
 	guest->balloon->wanted = 0;
 	pthread_mutex_unlock(&guest->balloon->lock);
-	balloon_policy_wake(guest->pool);
+	guest->pool->ops->wake_balloon_policy(guest->pool);
 }
 
 static int explain_shortfall(struct guest *guest, uint64_t wanted, bool has_driver,
@@ -207,7 +206,7 @@ void balloon_attach(struct guest *guest, bool has_stats, bool tells_first)
 	bitmap_assign(guest->pool->balloons->with_driver.ids, guest->id, true);
 	balloon_retarget(guest, balloon->target);
 	pthread_mutex_unlock(&balloon->lock);
-	balloon_policy_wake(guest->pool);
+	guest->pool->ops->wake_balloon_policy(guest->pool);
 }
 
 void balloon_reset(struct guest *guest)

@@ -2,6 +2,7 @@
 
 #include "mm/backing/arena.h"
 #include "mm/backing/host_memory.h"
+#include "mm/core/lifecycle.h"
 #include "mm/core/placement.h"
 #include "mm/core/waiters.h"
 

@@ -1,9 +1,4 @@
-/*
- * A guest in the pool's books. block.h has the map from its pages to frames.
- *
- * It runs, perhaps paused for memory, until it is killed or dying. A killed guest gets no more
- * frames, and its faults wait. A dying one has been halted too, and they are ended with zeros.
- */
+/* A guest in the pool's books. block.h has the map from its pages to frames. */
 #ifndef MM_CORE_GUEST_H
 #define MM_CORE_GUEST_H
 
@@ -30,9 +25,10 @@ struct guest {
 	pthread_mutex_t stats_lock;
 	_Atomic uint64_t stats[NR_STATS], nr_resident_on[BUDDY_MAX_NODES];
 
-	_Atomic bool stopped, killed, dying;
-	_Atomic bool populating;       /* so all of it is promised, though not yet resident */
-	_Atomic bool wants_compactd;   /* a block may need collapsing, or is misplaced */
+	_Atomic bool stopped, killed, dying; /* see lifecycle.h */
+	_Atomic bool populating;             /* so all of it is promised, though not yet resident */
+	_Atomic bool wants_compactd;         /* a block may need collapsing, or is misplaced */
+	_Atomic uint64_t nr_kept;      /* pages that reclaim must leave it while it restarts */
 	_Atomic unsigned nr_paused;    /* faults that wait with no hope; waiters.c sets it */
 	_Atomic unsigned nr_log_lines; /* over all its boots */
 
@@ -42,18 +38,6 @@ struct guest {
 	struct restart *restart;
 };
 
-/* An empty range, which is not yet in the pool. */
-int guest_open(struct pool *pool, const struct guest_config *config, guest_notify_fn *notify,
-	       void *notify_context, struct guest **opened, struct error *error);
-void guest_close(struct guest *guest);
-/* Gives it an id. Leaving waits until nobody has a reference. */
-int guest_join_pool(struct guest *guest, struct error *error);
-void guest_leave_pool(struct guest *guest);
-
-/* Sends GUEST_KILLED, so that its owner ends it. Returns false if it is ending already. */
-bool guest_kill(struct guest *guest, const char *message);
-/* For a restart, with no thread touching its range. */
-void guest_revive(struct guest *guest);
 void guest_wake_compactd(struct guest *guest);
 
 static inline uint64_t guest_owner(const struct guest *guest, uint64_t page)

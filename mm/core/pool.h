@@ -1,10 +1,11 @@
 /*
- * The pool's books: one budget of frames, the allocator that runs it, and the guests that draw on it.
+ * The pool's books: one budget of frames, the allocator that runs it, and the guests that draw on
+ * it.
  *
  * Lock order, outermost first:
  *   the isolation lock, admission_lock, the bounce lock, a zone's compaction lock, the holds lock,
- *   a guest's block, its balloon, and then any one of: guests_lock, a guest's stats_lock or
- *   policy_lock, the waiters', the inactive lists', the swap file's, a worker's, the arena's.
+ *   the swap file's audit lock, a guest's block, its balloon, and then any one of: guests_lock, a
+ *   guest's stats_lock or policy_lock, or the lock of any other module.
  * The allocator's are innermost. Nothing waits for memory while it holds a block or an inner lock.
  */
 #ifndef MM_CORE_POOL_H
@@ -28,6 +29,8 @@ struct pool_tunables {
 struct pool_ops {
 	void (*frames_freed)(struct pool *pool);
 	void (*free_swap_slot)(struct pool *pool, uint32_t slot);
+	/* A balloon's driver or target has changed. */
+	void (*wake_balloon_policy)(struct pool *pool);
 	/* A guest has a block to collapse or to move. */
 	void (*wake_compactd)(struct pool *pool);
 	/* Blocks held from the monitor; mm/inspect/holds.h describes these. */

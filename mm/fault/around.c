@@ -23,6 +23,9 @@ struct around_helper {
 static void work_on(struct job *job)
 {
 	for (uint64_t index; (index = job->next++) < job->end;) {
+		if (!block_is_untouched(&job->guest->blocks[index]))
+			continue;
+
 		struct block *block = block_lock(job->guest, index);
 
 		fault_fill_huge(job->guest, block);

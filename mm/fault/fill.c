@@ -9,6 +9,7 @@
 
 /* The pause doubles from 1 ms, so a host that is short of memory gets a quarter of a second. */
 #define MAX_TRIES 9
+#define NS_PER_MS 1000000L
 
 static void note_placement(struct guest *guest, struct block *block, unsigned i, buddy_pfn_t pfn)
 {
@@ -70,7 +71,7 @@ static int fill_run(struct fault *fault, struct block *block, unsigned i, buddy_
 		note_placement(fault->guest, block, i, pfn);
 	pool_count(fault->guest->pool, COUNT_pswpin, data ? done : 0);
 	fault->nr_filled += done;
-	return done < count ? -EFAULT : 0;
+	return done < count ? -ENOBUFS : 0;
 }
 
 /* Backs what is missing in [i, end), until frames stop coming easily. */
@@ -193,17 +194,41 @@ static int fill_locked(struct fault *fault, struct block *block)
 	return fill_small(fault, block);
 }
 
+/* Returns NULL if the fault may not wait for the swap file, and the lock's holder writes to it. */
+static struct block *lock_block(const struct fault *fault)
+{
+	struct block *block = &fault->guest->blocks[fault->page / BLOCK_PAGES];
+
+	if (fault->window)
+		return block_lock(fault->guest, fault->page / BLOCK_PAGES);
+	if (!pthread_mutex_trylock(&block->lock))
+		return block;
+	while (!block->writeback) {
+		struct timespec deadline;
+
+		clock_gettime(CLOCK_REALTIME, &deadline);
+		deadline.tv_nsec += NS_PER_MS;
+		deadline.tv_sec += deadline.tv_nsec / (1000 * NS_PER_MS);
+		deadline.tv_nsec %= 1000 * NS_PER_MS;
+		if (!pthread_mutex_timedlock(&block->lock, &deadline))
+			return block;
+	}
+	return NULL;
+}
+
 int fault_fill(struct fault *fault)
 {
 	int ret;
 
 	fault->nr_filled = 0;
 	for (unsigned tries = 1;; tries++) {
-		struct block *block = block_lock(fault->guest, fault->page / BLOCK_PAGES);
+		struct block *block = lock_block(fault);
 
+		if (!block)
+			return -EWOULDBLOCK;
 		ret = fill_locked(fault, block);
 		block_unlock(block);
-		if ((ret != -EIO && ret != -EFAULT) || !fault->window || tries == MAX_TRIES)
+		if (!ret || ret == -ENOMEM || !fault->window || tries == MAX_TRIES)
 			break;
 		usleep(500 << tries);
 	}
@@ -215,6 +240,8 @@ int fault_fill(struct fault *fault)
 
 const char *fault_explain(int ret)
 {
+	if (ret == -ENOBUFS)
+		return "the host has no memory for its pages";
 	return ret == -EIO ? "one of its pages cannot be read back from the swap file"
 			   : "the host refused to map its memory";
 }

@@ -24,13 +24,13 @@ struct fault {
 
 /*
  * -ENOMEM: it needs a frame. -EWOULDBLOCK: it needs a window. -EIO: the swap file cannot be read.
- * -EFAULT: the host refused. The last two are returned only once they have lasted for a while,
- * unless there is no window.
+ * -EFAULT: the host refused to map an inactive page. -ENOBUFS: it has no new page. The last three
+ * are returned only once they have lasted for a while, unless there is no window.
  */
 must_check int fault_fill(struct fault *fault);
 /* Backs an untouched block with an order-9 frame, if one comes easily. */
 int fault_fill_huge(struct guest *guest, struct block *block);
-/* What to tell the user of -EIO or -EFAULT. */
+/* What to tell the user of those three. */
 const char *fault_explain(int ret);
 
 #endif

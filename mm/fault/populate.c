@@ -30,8 +30,10 @@ static int exchange_frames(struct fault *fault)
 {
 	struct guest *guest = fault->guest;
 
-	if (!guest->restart || guest->config.pin || !find_unwritten(guest, fault->page))
+	if (!guest->restart || guest->config.pin || !find_unwritten(guest, fault->page)) {
+		guest->nr_kept = 0; /* the loader may now have to swap its own pages */
 		return -ENOMEM;
+	}
 	fault->from_reserve = true;
 	int ret = fault_fill(fault);
 
@@ -86,6 +88,9 @@ int populate_guest(struct guest *guest, struct error *error)
 		page = align_down(page, BLOCK_PAGES) + missing;
 		if (missing < BLOCK_PAGES && page < guest->config.nr_pages)
 			ret = populate_page(guest, page, true, error);
+		if (!ret && guest->killed)
+			ret = fail(error, ENOMEM, "%s was killed for lack of memory as it started",
+				   guest->config.name);
 	}
 	guest->populating = false;
 	return ret;
@@ -116,6 +121,7 @@ void populate_wipe(struct guest *guest)
 		block_unlock(block);
 	}
 	populate_end_restart(guest);
+	guest->nr_kept = guest->stats[STAT_RESIDENT];
 	guest->restart = zalloc(sizeof(*guest->restart));
 	guest->restart->written_blocks = bitmap_create(guest->nr_blocks);
 }
@@ -132,4 +138,5 @@ void populate_end_restart(struct guest *guest)
 		free((void *)guest->restart->written_blocks);
 	free(guest->restart);
 	guest->restart = NULL;
+	guest->nr_kept = 0;
 }

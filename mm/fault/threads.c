@@ -3,6 +3,7 @@
 #include <poll.h>
 
 #include "mm/balloon/policy.h"
+#include "mm/core/lifecycle.h"
 #include "mm/core/pages.h"
 #include "mm/core/placement.h"
 #include "mm/fault/around.h"
@@ -101,7 +102,11 @@ static __attribute__((noinline)) void serve_slowly(struct guest *guest, struct p
 	while (ret == -ENOMEM && (!guest->killed || fault.frame != NO_FRAME)) {
 		fault.may_allocate = frame_wait_has_turn(&wait) || !would_overtake(guest);
 		ret = try_fault(&fault);
-		if (ret == -ENOMEM && !frame_wait_round(&wait, guest, fault.page, &fault.frame))
+		/* The host's shortage may pass, and nothing is lost by waiting for that. */
+		if (ret == -ENOBUFS)
+			ret = -ENOMEM;
+		else if (ret == -ENOMEM &&
+			 !frame_wait_round(&wait, guest, fault.page, &fault.frame))
 			fault.frame = NO_FRAME;
 	}
 	if (ret && ret != -ENOMEM)
@@ -109,6 +114,8 @@ static __attribute__((noinline)) void serve_slowly(struct guest *guest, struct p
 	frame_wait_end(&wait);
 	if (!ret) {
 		mapping_wake(guest->mapping, fault.page);
+		/* Its other faults may have been for these pages. */
+		waiters_wake_guest(guest);
 		return;
 	}
 	wait_until_dying(guest);
@@ -195,7 +202,7 @@ static bool serve_quickly(struct guest *guest, struct pending pending, struct ar
 			       .may_allocate = !would_overtake(guest),
 			       .frame = NO_FRAME };
 
-	if (guest->killed || guest->blocks[index].writeback)
+	if (guest->killed)
 		return false;
 	if (fault.may_allocate)
 		fault_around(guest, around, index);

@@ -66,7 +66,8 @@ bool inactive_may_evict(const struct guest *guest, const struct block *block)
 	assert_locked(&block->lock);
 	return !guest->config.pin && !guest->killed && !guest->populating &&
 	       block->stats[STAT_RESIDENT] &&
-	       guest->stats[STAT_RESIDENT] >= guest->config.min_pages + block->stats[STAT_RESIDENT];
+	       guest->stats[STAT_RESIDENT] >=
+		       MAX(guest->config.min_pages, guest->nr_kept) + block->stats[STAT_RESIDENT];
 }
 
 /* With `insist`, also a block that is on the list of another zone in which it has frames. */

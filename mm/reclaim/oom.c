@@ -1,6 +1,7 @@
 #include "mm/reclaim/oom.h"
 
 #include "mm/balloon/policy.h"
+#include "mm/core/lifecycle.h"
 #include "mm/core/placement.h"
 #include "mm/core/pressure.h"
 #include "mm/reclaim/state.h"

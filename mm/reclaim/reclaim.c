@@ -23,6 +23,10 @@ static uint64_t patience_left(struct pool *pool, uint64_t waited_ms)
 
 	pthread_mutex_lock(&patience->lock);
 	uint64_t now = now_ms(), returned = pool->counters[COUNT_balloon_returned];
+
+	/* What only repays the reserve has gained the pool nothing. */
+	returned =
+		MAX(excess(returned, pool->counters[COUNT_pgfault_reserve]), patience->nr_returned);
 	uint64_t earned_us = (now - patience->refilled_ms) * PATIENCE_US_PER_MS +
 			     (returned - patience->nr_returned) * PATIENCE_US_PER_FRAME;
 

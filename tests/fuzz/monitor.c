@@ -149,7 +149,10 @@ void fuzz(struct input *input)
 	if (bench.vm.guest)
 		guest_destroy(bench.vm.guest);
 	holds_free_all(pool);
-	assert(!pool->holds.nr_frames && !pool->holds.nr_reclaimable && !pool->nr_resident);
+
+	struct pool_totals left = pool_totals(pool);
+
+	assert(!left.held && !left.held_reclaimable && !left.resident);
 	monitor_finish(&bench.monitor);
 	pool_destroy(pool);
 }

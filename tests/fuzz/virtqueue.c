@@ -12,7 +12,7 @@ static bool is_ram(const struct guest *guest, const struct virtq_segment *segmen
 {
 	struct guest_extent ram[2];
 	unsigned count = guest_extents(0, guest_config(guest)->nr_pages, ram);
-	const uint8_t *bytes = guest->base;
+	const uint8_t *bytes = guest_span(guest, 0, 1);
 
 	for (unsigned i = 0; i < count; bytes += ram[i++].size_bytes) {
 		uint64_t offset = segment->address - ram[i].address;

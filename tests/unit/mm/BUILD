@@ -108,6 +108,7 @@ sh_test(
         "//base:sources",
         "//devices:sources",
         "//mm:sources",
+        "//vmm:cli_sources",
         "//vmm:sources",
     ],
 )

@@ -100,6 +100,25 @@ TEST(a_block_that_the_host_will_not_map_can_be_read_and_a_touch_kills_the_guest)
 	end_all(pool);
 }
 
+TEST(a_fault_waits_for_a_host_that_has_no_page)
+{
+	struct pool *pool = POOL(.size_bytes = 16 * MIB);
+	struct events events;
+	struct guest *guest = watched_guest(pool, PAGE_BYTES, &events);
+	struct toucher toucher;
+	uint64_t before = host_nr_failures(HOST_COPY);
+
+	host_fail(HOST_COPY, ALWAYS);
+	touch_start(&toucher, guest, 0, 1);
+	/* More often than a page that cannot be mapped is tried. */
+	wait_for(host_nr_failures(HOST_COPY) > before + 20);
+	host_fail(HOST_COPY, 0);
+	task_finish(&toucher.task);
+	assert_true(pages_hold(guest, 0, 1, TOUCH_BYTE));
+	assert_int_equal(events.count[GUEST_KILLED], 0);
+	end_all(pool);
+}
+
 TEST(a_page_that_cannot_be_read_back_kills_the_guest)
 {
 	struct pool *pool = POOL(.size_bytes = 16 * MIB, .swap_bytes = MIB);
@@ -278,6 +297,7 @@ int main(int argc, char **argv)
 		cmocka_unit_test(fault_around_passes_over_ballooned_blocks),
 		cmocka_unit_test(
 			a_block_that_the_host_will_not_map_can_be_read_and_a_touch_kills_the_guest),
+		cmocka_unit_test(a_fault_waits_for_a_host_that_has_no_page),
 		cmocka_unit_test(a_page_that_cannot_be_read_back_kills_the_guest),
 		cmocka_unit_test(nobody_waits_for_a_bounce_buffer),
 		cmocka_unit_test(a_slow_swap_read_holds_up_no_other_fault),

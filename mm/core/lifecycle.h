@@ -1,0 +1,25 @@
+/*
+ * How a guest enters and leaves the pool's books.
+ *
+ * It runs, perhaps paused for memory, until it is killed or dying. A killed guest gets no more
+ * frames, and its faults wait. A dying one has been halted too, and they are ended with zeros.
+ */
+#ifndef MM_CORE_LIFECYCLE_H
+#define MM_CORE_LIFECYCLE_H
+
+#include "mm/core/guest.h"
+
+/* An empty range, which is not yet in the pool. */
+int guest_open(struct pool *pool, const struct guest_config *config, guest_notify_fn *notify,
+	       void *notify_context, struct guest **opened, struct error *error);
+void guest_close(struct guest *guest);
+/* Gives it an id. Leaving waits until nobody has a reference. */
+int guest_join_pool(struct guest *guest, struct error *error);
+void guest_leave_pool(struct guest *guest);
+
+/* Sends GUEST_KILLED, so that its owner ends it. Returns false if it is ending already. */
+bool guest_kill(struct guest *guest, const char *message);
+/* For a restart, with no thread touching its range. */
+void guest_revive(struct guest *guest);
+
+#endif
