@@ -225,7 +225,7 @@ void balloon_reset(struct guest *guest)
 	balloon->stats = balloon->window_start = (struct balloon_stats){ 0 };
 	/* A driver deflates as it unloads, which must not count as running short. */
 	balloon->struggle_until_ms = 0;
-	/* A reset while it is being steered counts as a refusal, so that swap can take over. */
+	/* A reset while the policy inflates it counts as a refusal, so that swap can take over. */
 	if (balloon->target > balloon->wanted)
 		balloon->ignore_until_ms = now_ms() + IGNORE_MS;
 	balloon_retarget(guest, balloon->wanted);
