@@ -165,6 +165,7 @@ int guest_create(struct pool *pool, const struct guest_config *config, guest_not
 
 	if (ret)
 		return ret;
+	populate_create(guest);
 	ret = balloon_create(guest, error);
 	if (!ret)
 		ret = admit_guest(guest, error);
@@ -216,5 +217,6 @@ void guest_destroy(struct guest *guest)
 {
 	guest_release(guest);
 	balloon_destroy(guest);
+	populate_destroy(guest);
 	guest_close(guest);
 }

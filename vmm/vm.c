@@ -151,9 +151,20 @@ static void power_down(struct vm *vm)
 		machine_destroy(machine);
 }
 
+static bool has_direct_disk(const struct vm_config *config)
+{
+	for (unsigned i = 0; i < config->nr_disks; i++)
+		if (config->disks[i].direct)
+			return true;
+	return false;
+}
+
 static void restart(struct vm *vm)
 {
+	struct pool *pool = vm->vmm->pool;
 	struct error error;
+	/* Its disks' bounce buffers stay, or a neighbour could take their frames. */
+	bool holds_buffers = has_direct_disk(&vm->config) && !bounce_attach(pool, &error);
 
 	power_down(vm);
 	usleep(RESTART_PAUSE_US);
@@ -165,6 +176,8 @@ static void restart(struct vm *vm)
 		apply_run_state(vm);
 	}
 	pthread_mutex_unlock(&vm->control_lock);
+	if (holds_buffers)
+		bounce_detach(pool);
 	if (ret) {
 		error_prefix(&error, "cannot restart");
 		vm_request_end(vm, END_HOST_ERROR, error.text);

@@ -19,6 +19,7 @@
 	X(pageoutrun)                                                                              \
 	X(pgsteal_kswapd)                                                                          \
 	X(pgdeactivate)                                                                            \
+	X(swap_wait_ms)                                                                            \
 	X(pgactivate)                                                                              \
 	X(pswpin)                                                                                  \
 	X(pswpout)                                                                                 \

@@ -35,7 +35,7 @@ struct guest {
 	/* Each is private to its module. */
 	struct balloon *balloon;
 	struct faults *faults;
-	struct restart *restart;
+	struct loader *loader;
 };
 
 void guest_wake_compactd(struct guest *guest);

@@ -17,13 +17,14 @@ void waiters_destroy(struct pool *pool)
 	free(pool->waiters);
 }
 
-/* The first waiter before `waiter` that covers it. That one has a turn, since covering is transitive. */
+/* The first waiter before `waiter` that covers it. That one has a turn, since covering is
+ * transitive. */
 static const struct waiter *find_cover(const struct waiters *waiters, const struct waiter *waiter)
 {
 	assert_locked(&waiters->lock);
 	for (const struct waiter *other = waiters->first; waiter->nodes && other && other != waiter;
 	     other = other->next)
-		if (!(waiter->nodes & ~other->nodes) && waiter->highest_zone <= other->highest_zone)
+		if (!(waiter->nodes & ~other->nodes) && waiter->highest_zone == other->highest_zone)
 			return other;
 	return NULL;
 }
@@ -46,8 +47,8 @@ bool waiters_would_cover(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone
 	if (!waiters->count)
 		return false;
 	pthread_mutex_lock(&waiters->lock);
-	bool covered =
-		find_cover(waiters, &(struct waiter){ .nodes = nodes, .highest_zone = highest_zone });
+	bool covered = find_cover(waiters,
+				  &(struct waiter){ .nodes = nodes, .highest_zone = highest_zone });
 
 	pthread_mutex_unlock(&waiters->lock);
 	return covered;

@@ -1,10 +1,11 @@
 /*
  * The queue of those who wait for frames.
  *
- * One waiter *covers* another if it could use every frame that the other could. A waiter has its
- * *turn* when none before it covers it. Only then does it allocate or reclaim, so frames go to
- * waiters in order, and those behind use no CPU. New faults may not overtake a waiter that covers
- * them. Waiters on different nodes do not hold each other up.
+ * One waiter *covers* another if it could use every frame that the other could: it has all the
+ * other's nodes, and the same highest zone, since a low zone keeps a reserve from those who have
+ * higher ones. A waiter has its *turn* when none before it covers it. Only then does it allocate or
+ * reclaim, so frames go to waiters in order, and those behind use no CPU. New faults may not
+ * overtake a waiter that covers them.
  */
 #ifndef MM_CORE_WAITERS_H
 #define MM_CORE_WAITERS_H
@@ -42,7 +43,8 @@ void waiter_join(struct pool *pool, struct waiter *waiter);
 /* Sends GUEST_RESUMED if it was the last to pause its guest. */
 void waiter_leave(struct pool *pool, struct waiter *waiter);
 enum waiter_place waiter_place(struct pool *pool, struct waiter *waiter);
-/* Returns at once if it has been woken since it last slept, and false once the deadline has passed. */
+/* Returns at once if it has been woken since it last slept, and false once the deadline has passed.
+ */
 bool waiter_sleep(struct pool *pool, struct waiter *waiter, uint64_t deadline_ms);
 /* Tells those behind it, too. */
 void waiter_give_up_hope(struct pool *pool, struct waiter *waiter);

@@ -6,23 +6,34 @@
 #include "mm/reclaim/oom.h"
 #include "mm/reclaim/reclaim.h"
 
-/* Only the thread that restarts the guest uses this. */
-struct restart {
-	bitmap_word_t *written_blocks;
-	uint64_t next_block; /* those before it have nothing to give */
+struct loader {
+	bitmap_word_t *blocks; /* those that guest_write() has ever written */
+	_Atomic bool restarting;
+	uint64_t next_block; /* in a restart, those before it have nothing to give */
 };
 
-/* Finds a block that has frames, and whose zeros nobody needs. */
-static bool find_unwritten(struct guest *guest, uint64_t except_page)
+void populate_create(struct guest *guest)
 {
-	struct restart *restart = guest->restart;
+	guest->loader = zalloc(sizeof(*guest->loader));
+	guest->loader->blocks = bitmap_create(guest->nr_blocks);
+}
 
-	while (restart->next_block < guest->nr_blocks &&
-	       (!guest->blocks[restart->next_block].stats[STAT_RESIDENT] ||
-		restart->next_block == except_page / BLOCK_PAGES ||
-		bitmap_test(restart->written_blocks, restart->next_block)))
-		restart->next_block++;
-	return restart->next_block < guest->nr_blocks;
+void populate_destroy(struct guest *guest)
+{
+	free((void *)guest->loader->blocks);
+	free(guest->loader);
+}
+
+/* Finds a block that has frames, and whose zeros nobody needs. */
+static bool find_unwritten(struct guest *guest)
+{
+	struct loader *loader = guest->loader;
+
+	while (loader->next_block < guest->nr_blocks &&
+	       (!guest->blocks[loader->next_block].stats[STAT_RESIDENT] ||
+		bitmap_test(loader->blocks, loader->next_block)))
+		loader->next_block++;
+	return loader->next_block < guest->nr_blocks;
 }
 
 /* It takes from the reserve first and repays after, so no neighbour can get in between. */
@@ -30,7 +41,7 @@ static int exchange_frames(struct fault *fault)
 {
 	struct guest *guest = fault->guest;
 
-	if (!guest->restart || guest->config.pin || !find_unwritten(guest, fault->page)) {
+	if (!guest->loader->restarting || guest->config.pin || !find_unwritten(guest)) {
 		guest->nr_kept = 0; /* the loader may now have to swap its own pages */
 		return -ENOMEM;
 	}
@@ -38,8 +49,8 @@ static int exchange_frames(struct fault *fault)
 	int ret = fault_fill(fault);
 
 	fault->from_reserve = false;
-	for (unsigned owed = fault->nr_filled; owed && find_unwritten(guest, fault->page);) {
-		struct block *block = block_lock(guest, guest->restart->next_block);
+	for (unsigned owed = fault->nr_filled; owed && find_unwritten(guest);) {
+		struct block *block = block_lock(guest, guest->loader->next_block);
 		struct page_mask resident = block_resident_pages(block);
 		unsigned first = mask_next(&resident, 0, true);
 		struct page_mask mask = mask_of(first, MIN(owed, BLOCK_PAGES - first));
@@ -110,33 +121,44 @@ static void wipe_block(struct guest *guest, struct block *block, bool keep_frame
 	mapping_drop(guest->mapping, block_index(guest, block), &mask);
 }
 
+/* The frames to keep beyond those that are in the loader's blocks already. */
+static uint64_t spare_frames_to_keep(const struct guest *guest)
+{
+	uint64_t needed = 0, in_place = 0;
+
+	for_each_member(i, guest->loader->blocks, guest->nr_blocks) {
+		needed += BLOCK_PAGES;
+		in_place += guest->blocks[i].stats[STAT_RESIDENT];
+	}
+	return excess(MAX(needed, guest->config.min_pages), in_place);
+}
+
 void populate_wipe(struct guest *guest)
 {
-	bool keep_frames = guest->config.populate || !pressure_has_room_for_all(guest);
+	bool is_scarce = !pressure_has_room_for_all(guest);
+	uint64_t spare = spare_frames_to_keep(guest);
 
 	for (uint64_t i = 0; i < guest->nr_blocks; i++) {
 		struct block *block = block_lock(guest, i);
+		bool is_loaded = bitmap_test(guest->loader->blocks, i);
 
-		wipe_block(guest, block, keep_frames);
+		wipe_block(guest, block,
+			   guest->config.populate || (is_scarce && (is_loaded || spare)));
+		spare = excess(spare, is_loaded ? 0 : block->stats[STAT_RESIDENT]);
 		block_unlock(block);
 	}
-	populate_end_restart(guest);
 	guest->nr_kept = guest->stats[STAT_RESIDENT];
-	guest->restart = zalloc(sizeof(*guest->restart));
-	guest->restart->written_blocks = bitmap_create(guest->nr_blocks);
+	guest->loader->next_block = 0;
+	guest->loader->restarting = true;
 }
 
 void populate_note_write(struct guest *guest, uint64_t page)
 {
-	if (guest->restart)
-		bitmap_assign(guest->restart->written_blocks, page / BLOCK_PAGES, true);
+	bitmap_assign(guest->loader->blocks, page / BLOCK_PAGES, true);
 }
 
 void populate_end_restart(struct guest *guest)
 {
-	if (guest->restart)
-		free((void *)guest->restart->written_blocks);
-	free(guest->restart);
-	guest->restart = NULL;
+	guest->loader->restarting = false;
 	guest->nr_kept = 0;
 }

@@ -4,15 +4,18 @@
 
 #include "mm/core/guest.h"
 
+void populate_create(struct guest *guest);
+void populate_destroy(struct guest *guest);
+
 /* With `cluster`, its neighbours too. */
 int populate_page(struct guest *guest, uint64_t page, bool cluster, struct error *error);
 int populate_guest(struct guest *guest, struct error *error);
 
 /*
- * A restart. Wiping leaves memory that is all zeros. In a pool without room for every guest it
- * keeps its frames, or a neighbour could take them before it is loaded. Until
- * populate_end_restart(), a page that is written and has no frame gets one in exchange for one that
- * has not been written.
+ * A restart. Wiping leaves memory that is all zeros. In a pool without room for every guest, a
+ * neighbour could take its frames before it is loaded. So it keeps as many as the loader has needed
+ * before, or its minimum if that is more. Until populate_end_restart(), a page that is written and
+ * has no frame gets one in exchange for one that the loader does not use.
  */
 void populate_wipe(struct guest *guest);
 void populate_note_write(struct guest *guest, uint64_t page);

@@ -9,6 +9,8 @@
 
 /* The time that a guest gets to show that it uses an inactive block. */
 #define MIN_INACTIVE_MS 50
+/* Direct reclaim waits for that during at most this share of the time. */
+#define MS_PER_MS_OF_GRACE 20
 #define MAX_VICTIMS 8
 #define FAILURE_PAUSE_MS 1000
 
@@ -34,7 +36,20 @@ static unsigned evict_victim(const struct victim *victim, bool insist, int *fail
 	return freed;
 }
 
-uint64_t evict(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone)
+/* A guest that touches every victim must not make its neighbours' faults wait each time. */
+static void give_grace(struct pool *pool, const struct victim *victim, bool direct)
+{
+	uint64_t now = now_ms(), grace_ms = excess(victim->inactive_ms + MIN_INACTIVE_MS, now);
+
+	if (!grace_ms || (direct && now < pool->reclaim->next_grace_ms))
+		return;
+	if (direct)
+		pool->reclaim->next_grace_ms = now + grace_ms * MS_PER_MS_OF_GRACE;
+	pool_count(pool, COUNT_swap_wait_ms, direct ? grace_ms : 0);
+	usleep(grace_ms * 1000);
+}
+
+uint64_t evict(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone, bool direct)
 {
 	_Atomic uint64_t *retry_ms = &pool->reclaim->swap_retry_ms;
 	struct victim victim;
@@ -44,11 +59,9 @@ uint64_t evict(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_z
 	for (unsigned n = 0; !freed && n < MAX_VICTIMS && evict_is_possible(pool) &&
 			     inactive_take(pool, nodes, highest_zone, &victim);
 	     n++) {
-		uint64_t too_young_ms = excess(victim.inactive_ms + MIN_INACTIVE_MS, now_ms());
-
 		/* A touch saves only the first victim, or an all-hot guest would be immune. */
-		if (!n && too_young_ms)
-			usleep(too_young_ms * 1000);
+		if (!n)
+			give_grace(pool, &victim, direct);
 		freed = evict_victim(&victim, n > 0, &failure);
 		guest_put(victim.guest);
 	}

@@ -154,7 +154,7 @@ static uint64_t reclaim_for(struct pool *pool, const struct buddy_shortage *shor
 		return freed + wanted;
 	if (!(request->flags & BUDDY_IO) || need_not_wait(guest))
 		return freed;
-	return freed + evict(pool, nodes, zone);
+	return freed + evict(pool, nodes, zone, true);
 }
 
 uint64_t reclaim_direct(void *context, const struct buddy_shortage *shortage)
@@ -180,7 +180,7 @@ static bool restore_watermark(struct pool *pool, unsigned node, enum buddy_zone 
 	if (buddy_spare_frames(pool->buddy, BIT(node), zone, BUDDY_MARK_HIGH) <
 		    MIN(SWAP_AHEAD_FRAMES, pressure_unbacked_pages(pool)) &&
 	    !(reclaim_has_hope(pool, BIT(node), NULL) && patience_left(pool, 0)))
-		evicted = evict(pool, BIT(node), zone);
+		evicted = evict(pool, BIT(node), zone, false);
 	pool_count(pool, COUNT_pgsteal_kswapd, freed + evicted);
 	buddy_note_reclaim(pool->buddy, node, zone, freed + evicted);
 	return evicted;

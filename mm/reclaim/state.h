@@ -20,6 +20,7 @@ struct reclaim {
 	struct worker worker;
 	_Atomic buddy_nodes_t low_nodes[BUDDY_NR_ZONES]; /* fell below the low watermark */
 	_Atomic uint64_t swap_retry_ms;                  /* not 0 while swapping fails */
+	_Atomic uint64_t next_grace_ms; /* when a fault may wait for a victim again */
 	struct patience patience;
 };
 

@@ -86,7 +86,7 @@ def test_reclaim_backs_off_when_major_faults_climb(serve):
 def test_a_guest_gets_the_memory_that_it_needs_to_inflate(serve):
     pool = serve("--pool", "128M")
     guest = pool.start("--memory", "96M")
-    guest.do("balloon on", "fill 0 80M 1", "inflate 0 4K")
+    guest.do("balloon on", "fill 0 64M 1", "inflate 0 4K")  # fault-around ends before 80M
     pool.cli("alloc", "0", "highmem,movable,nowarn", "count=100000")
     # Like Linux, it touches new pages while a target is pending. The pool is at its minimum.
     pool.monitor("stop")
@@ -333,9 +333,10 @@ def test_a_pinned_guest_keeps_its_frames_over_a_restart(serve):
     assert pool.info(pinned)["resident"] == 128 * MIB
 
 
-def test_a_guest_restarts_in_a_full_pool_beside_a_neighbour_that_waits(serve):
+def test_a_guest_restarts_in_a_full_pool_beside_a_neighbour_that_waits(serve, tmp):
+    (tmp / "disk").write_bytes(bytes(MIB))
     pool = serve("--pool", "128M")
-    guest = pool.start("--memory", "64M", "--on-reset", "restart")
+    guest = pool.start("--memory", "64M", "--on-reset", "restart", "--disk", f"{tmp}/disk,direct")
     guest.do("fill 0 32M 1")
     pool.start().console.send("touch 0 all")
     pool.qmp.event("OUT_OF_MEMORY")

@@ -178,10 +178,10 @@ static void scale(unsigned nr_guests)
 
 	/* The first ones fill the inactive list. CPU time leaves out the disk's moods. */
 	for (unsigned i = 0; i < REPEATS / 4; i++)
-		evict(pool, 1, BUDDY_ZONE_MOVABLE);
+		evict(pool, 1, BUDDY_ZONE_MOVABLE, false);
 	begun_us = clock_us(CLOCK_THREAD_CPUTIME_ID);
 	for (unsigned i = 0; i < REPEATS; i++)
-		evict(pool, 1, BUDDY_ZONE_MOVABLE);
+		evict(pool, 1, BUDDY_ZONE_MOVABLE, false);
 	report("evict", (clock_us(CLOCK_THREAD_CPUTIME_ID) - begun_us) / REPEATS);
 
 	/* Twice what is free, so that half of it must be reclaimed. */

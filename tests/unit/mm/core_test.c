@@ -134,6 +134,7 @@ TEST(a_waiter_is_behind_only_those_who_could_use_all_its_frames)
 	struct pool *pool = POOL(.size_bytes = 32 * MIB, .nr_nodes = 2);
 	struct waiter on_0 = { .nodes = BIT(0) }, on_1 = { .nodes = BIT(1) };
 	struct waiter also_on_0 = on_0, on_both = { .nodes = BIT(0) | BIT(1) };
+	struct waiter in_any_zone = { .nodes = BIT(1), .highest_zone = BUDDY_ZONE_MOVABLE };
 
 	waiter_join(pool, &on_0);
 	waiter_join(pool, &also_on_0);
@@ -143,6 +144,9 @@ TEST(a_waiter_is_behind_only_those_who_could_use_all_its_frames)
 	assert_int_equal(waiter_place(pool, &on_1), WAITER_HAS_TURN);
 	assert_int_equal(waiter_place(pool, &on_both), WAITER_HAS_TURN);
 	assert_false(waiters_would_cover(pool, BIT(0), BUDDY_ZONE_MOVABLE));
+	waiter_join(pool, &in_any_zone);
+	assert_false(waiters_would_cover(pool, BIT(1), BUDDY_ZONE_DMA32));
+	waiter_leave(pool, &in_any_zone);
 	waiter_give_up_hope(pool, &on_0);
 	assert_int_equal(waiter_place(pool, &also_on_0), WAITER_BEHIND_HOPELESS);
 	assert_true(waiter_sleep(pool, &also_on_0, now_ms() + DEADLINE_MS));

@@ -237,7 +237,7 @@ static int load_image_late(void *guest, struct error *error)
 
 	for (unsigned n = 0; pool->swap && n < 2; n++) {
 		wait_for(evict_is_possible(pool));
-		while (evict(pool, BIT(0), BUDDY_ZONE_MOVABLE))
+		while (evict(pool, BIT(0), BUDDY_ZONE_MOVABLE, false))
 			;
 	}
 	wait_for(!pressure_spare_for(guest));
@@ -252,12 +252,15 @@ static void expect_restart_beside_a_hungry_neighbour(uint64_t ballooned_bytes, u
 	struct toucher hungry;
 	struct error error;
 
+	rig_expect_success(load_image(guest, &error), &error);
 	balloon_attach(guest, false, true);
 	assert_int_equal(balloon_set_size(guest, PAGES(16 * MIB - ballooned_bytes), &error), 0);
 	inflate(guest, 0, PAGES(ballooned_bytes));
 	touch_start(&hungry, neighbour, 0, PAGES(64 * MIB));
 	wait_for(guest_is_paused_for_memory(neighbour));
 	rig_expect_success(guest_restart(guest, load_image_late, guest, &error), &error);
+	/* Or a guest that keeps resetting could hold memory that reclaim cannot take. */
+	assert_true(guest_stat(guest, STAT_RESIDENT) <= PAGES(IMAGE_BYTES + BLOCK_BYTES));
 	for (uint64_t address = 0; address < 16 * MIB; address += PAGE_BYTES) {
 		assert_int_equal(guest_read(guest, address, bytes, PAGE_BYTES, &error), 0);
 		assert_true(

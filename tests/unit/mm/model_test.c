@@ -264,7 +264,7 @@ static void meddle(struct pool *pool, unsigned *seed)
 		holds_alloc_contig(pool, 1 + below(seed, BLOCK_PAGES), &pfn, NULL, &error);
 		holds_free_all(pool);
 	} else if (action < 9) {
-		evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE);
+		evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE, false);
 	} else if (action == 9) {
 		change_the_weather(seed);
 	} else {

@@ -33,7 +33,7 @@ bool __wrap_waiter_sleep(struct pool *pool, struct waiter *waiter, uint64_t dead
 
 static uint64_t evict_any(struct pool *pool)
 {
-	return evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE);
+	return evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE, false);
 }
 
 TEST(a_guest_larger_than_the_pool_runs_on_swap)
@@ -208,6 +208,30 @@ TEST(a_slow_balloon_does_not_keep_a_neighbour_from_swap)
 	end_all(pool);
 }
 
+static void stay_hot(void *argument)
+{
+	struct driver *driver = argument;
+
+	while (!driver->stopping)
+		write_pages(driver->guest, 0, PAGES(24 * MIB), 1);
+}
+
+TEST(a_guest_that_touches_every_victim_does_not_make_each_eviction_wait)
+{
+	struct pool *pool = POOL(.size_bytes = 32 * MIB, .swap_bytes = 32 * MIB);
+	struct driver hot = { .guest = written_guest(pool, 24 * MIB, 1) };
+	uint64_t start_ms = now_ms();
+
+	task_start(&hot.task, stay_hot, &hot);
+	wait_for((evict(pool, BIT(0), BUDDY_ZONE_MOVABLE, true),
+		  pool_counter(pool, COUNT_pswpout) >= 30 * BLOCK_PAGES));
+	/* A bound on the share of the time, which holds however slow the host is. */
+	assert_in_range(pool_counter(pool, COUNT_swap_wait_ms), 1, 50 + (now_ms() - start_ms) / 20);
+	hot.stopping = true;
+	task_finish(&hot.task);
+	end_all(pool);
+}
+
 /* Takes frames and gives them straight back, so the pool gains nothing. */
 static void churn(void *argument)
 {
@@ -261,6 +285,8 @@ int main(int argc, char **argv)
 		cmocka_unit_test(an_evictions_work_does_not_grow_with_nearly_empty_guests),
 		cmocka_unit_test(paused_guests_are_served_in_order_and_sleep_until_their_turn),
 		cmocka_unit_test(the_largest_guest_is_killed_if_that_is_the_action),
+		cmocka_unit_test(
+			a_guest_that_touches_every_victim_does_not_make_each_eviction_wait),
 		cmocka_unit_test(a_slow_balloon_does_not_keep_a_neighbour_from_swap),
 		cmocka_unit_test(
 			a_slow_balloon_earns_no_patience_by_returning_what_it_has_just_taken),
