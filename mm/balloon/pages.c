@@ -54,7 +54,8 @@ static unsigned flush_block(struct guest *guest, struct block *block)
 {
 	unsigned freed = take_frames(guest, block, &block->ballooned);
 
-	/* Only now, so that another who flushes waits for the lock, and then finds the frames free. */
+	/* Only now, so that another who flushes waits for the lock, and then finds the frames free.
+	 */
 	bitmap_assign(guest->balloon->unflushed_blocks, block_index(guest, block), false);
 	return freed;
 }
@@ -66,8 +67,10 @@ static unsigned mark_block(struct guest *guest, uint64_t index, const struct pag
 	struct block *block = block_lock(guest, index);
 	unsigned changed = block_set_ballooned(guest, block, mask, inflate);
 
-	/* A driver that does not tell first may write to a page at any time, unseen while it stays. */
-	if (inflate && (block->stats[STAT_BALLOONED] == BLOCK_PAGES || !guest->balloon->tells_first)) {
+	/* A driver that does not tell first may write to a page at any time, unseen while it stays.
+	 */
+	if (inflate &&
+	    (block->stats[STAT_BALLOONED] == BLOCK_PAGES || !guest->balloon->tells_first)) {
 		flush_block(guest, block);
 	} else if (inflate && (block->stats[STAT_RESIDENT] || block->stats[STAT_SWAPPED])) {
 		bitmap_assign(guest->balloon->unflushed_blocks, index, true);
@@ -109,10 +112,13 @@ static void announce_change(struct guest *guest, bool unasked_deflation)
 
 	pthread_mutex_lock(&balloon->lock);
 	/* Deflate-on-OOM leaves the target alone, so the guest would only inflate again. */
-	if (unasked_deflation && balloon->target_seen && guest->stats[STAT_BALLOONED] < balloon->target)
+	if (unasked_deflation && balloon->target_seen &&
+	    guest->stats[STAT_BALLOONED] < balloon->target)
 		balloon_back_off(guest);
 	if (guest->stats[STAT_BALLOONED] == balloon->target)
 		pthread_cond_broadcast(&balloon->changed);
+	else /* the policy notices if it goes no further */
+		guest->pool->ops->wake_balloon_policy(guest->pool);
 	pthread_mutex_unlock(&balloon->lock);
 	guest->notify(guest->notify_context, GUEST_BALLOON_CHANGED, NULL);
 }

@@ -80,6 +80,22 @@ TEST(a_size_that_the_user_sets_is_reached_in_both_directions)
 	end_all(pool);
 }
 
+TEST(a_target_that_deflation_has_left_behind_is_given_up)
+{
+	struct pool *pool = POOL(.size_bytes = 256 * MIB);
+	struct guest *guest = GUEST(pool, 128 * MIB);
+	struct error error;
+
+	balloon_attach(guest, false, true);
+	assert_int_equal(balloon_set_size(guest, PAGES(32 * MIB), &error), 0);
+	inflate(guest, 0, balloon_read_target(guest));
+	deflate(guest, 0, 2);
+	usleep(500000); /* so that the policy finds the lowered target met, and goes to sleep */
+	deflate(guest, 2, PAGES(64 * MIB));
+	wait_for(balloon_status(guest).target == guest_stat(guest, STAT_BALLOONED));
+	end_all(pool);
+}
+
 TEST(a_fault_in_a_full_pool_is_served_from_a_neighbours_balloon)
 {
 	struct pool *pool = POOL(.size_bytes = 64 * MIB);
@@ -147,6 +163,7 @@ int main(int argc, char **argv)
 		cmocka_unit_test(pages_that_are_repeated_or_do_not_exist_are_ignored),
 		cmocka_unit_test(a_reset_forgets_pages_that_have_not_been_taken),
 		cmocka_unit_test(a_size_that_the_user_sets_is_reached_in_both_directions),
+		cmocka_unit_test(a_target_that_deflation_has_left_behind_is_given_up),
 		cmocka_unit_test(a_fault_in_a_full_pool_is_served_from_a_neighbours_balloon),
 		cmocka_unit_test(four_times_the_shares_give_at_most_a_third_as_much),
 		cmocka_unit_test(shares_count_when_many_steps_are_missing),
