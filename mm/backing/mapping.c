@@ -103,34 +103,6 @@ unsigned mapping_attach(struct mapping *mapping, struct run run)
 	return done;
 }
 
-/* A write to a protected page waits in a fault, like a touch of a missing one. */
-static unsigned copy_out(struct mapping *mapping, uint8_t *to, uint8_t *from, unsigned count)
-{
-	unsigned done = uffd_protect(mapping->uffd, from, count, true)
-				? 0
-				: uffd_copy(mapping->arena->uffd, to, from, count);
-
-	host_drop(from, done);
-	if (done < count)
-		uffd_protect(mapping->uffd, from + done * PAGE_BYTES, count - done, false);
-	return done;
-}
-
-unsigned mapping_detach(struct mapping *mapping, struct run run)
-{
-	struct arena *arena = mapping->arena;
-	uint8_t *to = arena_address(arena, run.pfn), *from = address_of(mapping, run.page);
-
-	arena_set_prepared(arena, run.pfn, run.count, true);
-
-	unsigned done = arena->kind == BACKING_MOVE
-				? uffd_move(arena->uffd, to, from, run.count, arena->pagemap_fd)
-				: copy_out(mapping, to, from, run.count);
-
-	arena_set_prepared(arena, run.pfn + done, run.count - done, false);
-	return done;
-}
-
 /* Past the cache: memcpy() would read each line of the destination first, at this size. */
 static void copy_block(void *to, const void *from)
 {
@@ -141,6 +113,45 @@ static void copy_block(void *to, const void *from)
 					 _mm_load_si128((const __m128i *)from + n));
 	}
 	_mm_sfence();
+}
+
+/* Moves or copies pages out of the range, and marks their frames prepared. */
+static unsigned put_in_arena(struct arena *arena, struct run run, uint8_t *from)
+{
+	uint8_t *to = arena_address(arena, run.pfn);
+
+	/* A huge page is far quicker to read again than the small ones that UFFDIO_COPY makes. */
+	if (arena->kind == BACKING_COPY && run.count == BLOCK_PAGES &&
+	    !arena_prepare(arena, run.pfn, run.count, ARENA_ANY)) {
+		copy_block(to, from);
+		return BLOCK_PAGES;
+	}
+	arena_set_prepared(arena, run.pfn, run.count, true);
+
+	unsigned done = arena->kind == BACKING_MOVE
+				? uffd_move(arena->uffd, to, from, run.count, arena->pagemap_fd)
+				: uffd_copy(arena->uffd, to, from, run.count);
+
+	arena_set_prepared(arena, run.pfn + done, run.count - done, false);
+	return done;
+}
+
+unsigned mapping_detach(struct mapping *mapping, struct run run)
+{
+	uint8_t *from = address_of(mapping, run.page);
+
+	if (mapping->arena->kind == BACKING_MOVE)
+		return put_in_arena(mapping->arena, run, from);
+
+	/* A write to a protected page waits in a fault, like a touch of a missing one. */
+	unsigned done = uffd_protect(mapping->uffd, from, run.count, true)
+				? 0
+				: put_in_arena(mapping->arena, run, from);
+
+	host_drop(from, done);
+	if (done < run.count)
+		uffd_protect(mapping->uffd, from + done * PAGE_BYTES, run.count - done, false);
+	return done;
 }
 
 /* The page is written where it lies, which saves moving it to its frame's address first. */
@@ -194,7 +205,8 @@ unsigned mapping_fill(struct mapping *mapping, struct run run, const uint8_t *da
 		return copy_in(mapping, run, data ? data : arena->zeros);
 	}
 
-	struct arena_block *donor = run.count == BLOCK_PAGES ? arena_lock_donor(arena, run.pfn) : NULL;
+	struct arena_block *donor =
+		run.count == BLOCK_PAGES ? arena_lock_donor(arena, run.pfn) : NULL;
 
 	return donor ? fill_from_donor(mapping, run, data, donor)
 		     : fill_through_arena(mapping, run, data);

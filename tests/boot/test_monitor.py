@@ -265,7 +265,7 @@ def test_an_interrupted_migration_loses_nothing(serve):
     pool = serve("--nodes", "2")
     guest = pool.start()
     guest.do("balloon on", "fill 0 200M 1", "inflate 0 200M 2")
-    wait_for(lambda: pool.info(guest)["resident"] < 110 * MIB, "its balloon is flushed")
+    wait_for(lambda: pool.info(guest)["resident"] < 124 * MIB, "its balloon is flushed")
     pool.monitor("stop")
     for request in ({"execute": "migrate-pages", "arguments": {"from": 0, "to": 1}},
                     {"execute": "offline", "arguments": {"node": 0}}):

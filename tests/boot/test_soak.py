@@ -81,8 +81,8 @@ def live_and_die(pool, name, stop):
     return lives
 
 
-def meddle(pool, number, stop):
-    rng, client, done = random.Random(f"{SEED}{number}"), pool.another_client(), 0
+def meddle(pool, number, stop, done):
+    rng, client = random.Random(f"{SEED}{number}"), pool.another_client()
     while not stop.is_set():
         name, node = rng.choice(NAMES), rng.randrange(3)
         for line in rng.choice([
@@ -95,13 +95,13 @@ def meddle(pool, number, stop):
         ]):
             try:
                 client.monitor(line)
-                done += 1
+                done[number] += 1
             except Failure as failure:
                 assert EXCUSES.search(str(failure)), f"{line}: {failure}"
         assert client.monitor("check") == "ok\n"
         time.sleep(rng.random() / 20)
     client.qmp.close()
-    return done
+    return done[number]
 
 
 def follow_targets(pool, stop):
@@ -122,7 +122,7 @@ def follow_targets(pool, stop):
 # Only a pool with room for every guest has fault-around.
 @pytest.mark.parametrize("options, share", [
     ("--pool 144M --backing move", 0.3), ("--pool 144M --backing copy", 0.3),
-    ("--pool 768M --backing move", 0.15), ("--pool 768M --prefault --backing move", 0.15),
+    ("--pool 768M --backing move", 0.15), ("--pool 384M --prefault --backing move", 0.15),
     ("--pool 288M --prefault --backing copy", 0.1),
 ], ids=["scarce", "scarce-copy", "roomy", "prefaulted", "prefaulted-copy"])
 def test_soak(serve, tmp, options, share):
@@ -136,12 +136,12 @@ def test_soak(serve, tmp, options, share):
 
     def has_moved_and_ballooned():
         vmstat = pool.vmstat()
-        return vmstat["pgmigrate_success"] and vmstat["balloon_returned"]
+        return vmstat["pgmigrate_success"] and vmstat["balloon_returned"] and all(done)
 
-    before, stop = resources(), threading.Event()
+    before, stop, done = resources(), threading.Event(), [0, 0]
     with ThreadPoolExecutor(8) as threads:
         jobs = [threads.submit(live_and_die, pool, name, stop) for name in NAMES]
-        jobs += [threads.submit(meddle, pool, number, stop) for number in range(2)]
+        jobs += [threads.submit(meddle, pool, number, stop, done) for number in range(2)]
         jobs.append(threads.submit(follow_targets, pool, stop))
         for job in jobs:
             job.add_done_callback(lambda _: stop.set())

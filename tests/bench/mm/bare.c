@@ -23,8 +23,17 @@ static uint8_t *map_blocks(size_t size)
 	return start;
 }
 
+void warm_host(size_t size)
+{
+	uint8_t *start = map_blocks(size);
+
+	touch(start, size / PAGE_BYTES, BLOCK_PAGES);
+	munmap(start, size);
+}
+
 void bare_touch(void)
 {
+	warm_host(2 * GIB);
 	report("touch", touch(map_blocks(GIB), WORK_PAGES, 1) / 1000);
 }
 

@@ -5,6 +5,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "mm/fault/populate.h"
 #include "mm/reclaim/evict.h"
 
 #define REQUEST_PAGES 256
@@ -100,6 +101,7 @@ static void first_touch(void)
 {
 	struct guest *guest = ballooning_guest(POOL(.size_bytes = 1200 * MIB), GIB);
 
+	warm_host(2 * GIB);
 	report("touch", touch(rig_page(guest, 0), WORK_PAGES, 1) / 1000);
 }
 
@@ -136,7 +138,7 @@ static void scatter(void)
 	double begun_us = now_us();
 
 	for (uint64_t page = 0; page < SCATTER_PAGES; page += 2)
-		rig_expect_success(guest_write(filled, page * PAGE_BYTES, "", 1, &error), &error);
+		rig_expect_success(populate_page(filled, page, false, &error), &error);
 	report("fill", (now_us() - begun_us) * 2 / SCATTER_PAGES);
 	report("demand", touch_across_blocks(rig_page(faulting, 0)));
 	writer_stop(&writer);
@@ -174,6 +176,7 @@ static void scale(unsigned nr_guests)
 	report("launch", (now_us() - begun_us) / (10 * REPEATS));
 
 	guest = GUEST(pool, 2 * GIB, .shares = GUEST_DEFAULT_SHARES);
+	warm_host(GIB / 2);
 	report("fault", touch(rig_page(guest, 0), REPEATS * BLOCK_PAGES, BLOCK_PAGES) / REPEATS);
 
 	/* The first ones fill the inactive list. CPU time leaves out the disk's moods. */

@@ -28,6 +28,9 @@ struct writer {
 void writer_start(struct writer *writer, uint8_t *start, uint64_t nr_pages);
 void writer_stop(struct writer *writer);
 
+/* A host that is itself a guest is slow to touch memory that it has not used lately. */
+void warm_host(size_t size);
+
 /* What the host alone takes for the same work. */
 void bare_touch(void);
 void bare_scatter(void);
