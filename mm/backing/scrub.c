@@ -1,8 +1,11 @@
-/* What becomes of idle pages: they go back to the host, or are zeroed, or poisoned for debugging. */
+/* What becomes of idle pages: they go back to the host, or are zeroed, or poisoned for debugging.
+ */
 #include "mm/backing/internal.h"
 
 /* Long enough for a page that is about to be used again to stay. */
 #define IDLE_MS 250
+/* A batch disturbs whoever is freeing less than a TLB flush after each block would. */
+#define SOON_MS 8
 #define POISON_BYTE 0xaa
 
 void arena_scrub_block(struct arena *arena, struct arena_block *block, bool keep_resident)
@@ -30,7 +33,7 @@ void arena_schedule_scrub(struct arena *arena)
 void arena_scrub_soon(struct arena *arena)
 {
 	if (!atomic_exchange(&arena->scrub_soon, true))
-		worker_schedule(&arena->scrub_worker, 0);
+		worker_schedule(&arena->scrub_worker, SOON_MS);
 }
 
 uint64_t arena_scrub(void *context)

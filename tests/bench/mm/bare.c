@@ -33,7 +33,6 @@ void warm_host(size_t size)
 
 void bare_touch(void)
 {
-	warm_host(2 * GIB);
 	report("touch", touch(map_blocks(GIB), WORK_PAGES, 1) / 1000);
 }
 

@@ -101,7 +101,6 @@ static void first_touch(void)
 {
 	struct guest *guest = ballooning_guest(POOL(.size_bytes = 1200 * MIB), GIB);
 
-	warm_host(2 * GIB);
 	report("touch", touch(rig_page(guest, 0), WORK_PAGES, 1) / 1000);
 }
 
