@@ -28,8 +28,8 @@ static const int vcpu_calls[] = {
 };
 
 static const int device_calls[] = {
-	SYS_read,      SYS_pread64,         SYS_pwrite64,        SYS_fdatasync, SYS_fallocate,
-	SYS_fadvise64, SYS_getrandom,       SYS_mincore,         SYS_set_mempolicy,     SYS_eventfd2,
+	SYS_read,      SYS_pread64,         SYS_pwrite64,        SYS_fdatasync,     SYS_fallocate,
+	SYS_fadvise64, SYS_getrandom,       SYS_mincore,         SYS_set_mempolicy, SYS_eventfd2,
 	SYS_close,     SYS_clock_nanosleep, SYS_process_madvise,
 };
 
@@ -79,7 +79,7 @@ static bool add_rules(scmp_filter_ctx rules, enum thread_role role)
 		return false;
 	if (role == THREAD_DEVICE)
 		return !allow_if(rules, SYS_ioctl, 1, IOCTL_TYPE_MASK, UFFDIO << _IOC_TYPESHIFT) &&
- !allow_if(rules, SYS_ioctl, 1, UINT16_MAX, PAGEMAP_SCAN_NUMBER);
+		       !allow_if(rules, SYS_ioctl, 1, UINT16_MAX, PAGEMAP_SCAN_NUMBER);
 	/* clone3 hides its flags from a filter. On ENOSYS the C library falls back to clone. */
 	return !allow_all(rules, control_calls, ARRAY_SIZE(control_calls)) &&
 	       !allow_if(rules, SYS_clone, 0, CLONE_THREAD, CLONE_THREAD);

@@ -118,8 +118,7 @@ bool console_shows_panic(struct console *console)
 	tail[size] = '\0';
 	for (const char *next = tail; (next = strstr(next, "Kernel panic - not syncing")); next++)
 		panic = next;
-	/* An orderly restart announces itself, so the line was only part of some program's output.
-	 */
+	/* An orderly restart announces itself, so the line was only a program's output. */
 	return panic && !strstr(panic, "reboot: Restarting system");
 }
 

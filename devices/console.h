@@ -10,8 +10,8 @@
 
 #include <stdatomic.h>
 
-#include "devices/uart.h"
 #include "base/error.h"
+#include "devices/uart.h"
 
 #define CONSOLE_HISTORY_BYTES (64 * KIB)
 /* After this long without progress, a reader, or a guest that has input waiting, has stalled. */

@@ -1,5 +1,4 @@
-/* Puts the layers together: the lives of a pool and of a guest, and the calls from below to above.
- */
+/* Puts the layers together: the lives of a pool and of a guest, and the calls upward. */
 #include "mm/mm.h"
 
 #include "mm/balloon/pages.h"

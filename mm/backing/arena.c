@@ -169,7 +169,8 @@ bool arena_make_huge(const struct arena *arena, uint8_t *block)
 static bool has_idle_huge_page(const struct arena *arena, const struct arena_block *block)
 {
 	return mask_is_full(&block->idle) &&
-	       host_is_huge(arena->pagemap_fd, arena_address(arena, arena_first_frame(arena, block)));
+	       host_is_huge(arena->pagemap_fd,
+			    arena_address(arena, arena_first_frame(arena, block)));
 }
 
 /*
@@ -186,7 +187,8 @@ struct arena_block *arena_lock_donor(struct arena *arena, buddy_pfn_t pfn)
 
 	uint64_t index = atomic_exchange(&arena->last_retired_block, NO_BLOCK);
 
-	if (index == NO_BLOCK || arena->prefault || arena->blocks[index].host_node != own->host_node)
+	if (index == NO_BLOCK || arena->prefault ||
+	    arena->blocks[index].host_node != own->host_node)
 		return NULL;
 	arena_vacate(arena, pfn, BLOCK_PAGES);
 
@@ -292,11 +294,13 @@ static int check_block(struct arena *arena, const struct arena_block *block, str
 	/* The start of each page stands for all of it, or a large pool would take minutes. */
 	for_each_mask_page(i, &block->idle)
 		if (!block->dirty && !all_bytes_are(arena_address(arena, first + i), 64, 0))
-			return fail(error, EUCLEAN, "idle frame %#lx passes for cleared", first + i);
+			return fail(error, EUCLEAN, "idle frame %#lx passes for cleared",
+				    first + i);
 	for_each_mask_page(i, &block->prepared) {
 		buddy_frame_info(buddy, first + i, &info);
 		if (info.state == BUDDY_FRAME_FREE || info.state == BUDDY_FRAME_CACHED)
-			return fail(error, EUCLEAN, "frame %#lx was freed but not retired", first + i);
+			return fail(error, EUCLEAN, "frame %#lx was freed but not retired",
+				    first + i);
 	}
 	return 0;
 }

@@ -20,7 +20,8 @@ int host_check_backing(enum backing kind, struct error *error)
 	close(uffd);
 	/* It is the only way to learn where a page is after a move has failed. */
 	if (kind == BACKING_MOVE && access(PAGEMAP_PATH, R_OK))
-		return fail_errno(error, "moving pages needs " PAGEMAP_PATH " (use --backing copy)");
+		return fail_errno(error,
+				  "moving pages needs " PAGEMAP_PATH " (use --backing copy)");
 	return 0;
 }
 

@@ -35,7 +35,8 @@ struct pm_scan_arg {
 
 uint8_t *host_reserve(size_t size)
 {
-	uint8_t *reserved = mmap(NULL, size + BLOCK_BYTES, PROT_READ | PROT_WRITE, ANONYMOUS, -1, 0);
+	uint8_t *reserved =
+		mmap(NULL, size + BLOCK_BYTES, PROT_READ | PROT_WRITE, ANONYMOUS, -1, 0);
 
 	if (reserved == MAP_FAILED)
 		return NULL;
@@ -75,7 +76,7 @@ int host_populate(uint8_t *block)
 
 void host_drop(uint8_t *start, unsigned nr_pages)
 {
-	/* It fails only for a range that is not ours, and then a guest's bytes would stay behind. */
+	/* It fails only for a range that is not ours. A guest's bytes would then stay behind. */
 	if (nr_pages && madvise(start, nr_pages * PAGE_BYTES, MADV_DONTNEED))
 		abort();
 }
@@ -171,6 +172,7 @@ int host_bind(uint8_t *start, size_t size, unsigned node)
 {
 	struct host_policy policy = host_policy_for_node(node);
 
-	return mbind(start, size, policy.mode, policy.nodes, MAX_NODE(&policy), 0) ? negative_errno()
-										   : 0;
+	return mbind(start, size, policy.mode, policy.nodes, MAX_NODE(&policy), 0)
+		       ? negative_errno()
+		       : 0;
 }

@@ -89,10 +89,10 @@ static inline bool mask_is_full(const struct page_mask *mask)
 }
 
 #define for_each_mask_page(i, mask)                                                                \
-	for (unsigned i = 0; ((i) = mask_next(mask, i, true)) < BLOCK_PAGES; (i)++)
+	for (unsigned(i) = 0; ((i) = mask_next(mask, i, true)) < BLOCK_PAGES; (i)++)
 #define for_each_mask_run(i, count, mask)                                                          \
-	for (unsigned i = 0, (count); ((i) = mask_next(mask, i, true)) < BLOCK_PAGES &&            \
-				      ((count) = mask_next(mask, i, false) - (i));                 \
+	for (unsigned(i) = 0, (count); ((i) = mask_next(mask, i, true)) < BLOCK_PAGES &&           \
+				       ((count) = mask_next(mask, i, false) - (i));                \
 	     (i) += (count))
 
 #endif

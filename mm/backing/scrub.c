@@ -1,5 +1,4 @@
-/* What becomes of idle pages: they go back to the host, or are zeroed, or poisoned for debugging.
- */
+/* Idle pages go back to the host, or are zeroed, or are poisoned for debugging. */
 #include "mm/backing/internal.h"
 
 /* Long enough for a page that is about to be used again to stay. */

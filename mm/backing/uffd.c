@@ -62,9 +62,10 @@ int uffd_open(enum backing kind, int *uffd, struct error *error)
 		return fail(error, ENOTSUP,
 			    "this kernel has no UFFDIO_MOVE; boot Linux 6.8 or later, or use "
 			    "--backing copy");
-	return fail(error, ENOSYS,
-		    "this kernel has no userfaultfd with write protection; boot Linux 6.8 or later, "
-		    "or at least 6.1, with CONFIG_USERFAULTFD");
+	return fail(
+		error, ENOSYS,
+		"this kernel has no userfaultfd with write protection; boot Linux 6.1 or later, "
+		"with CONFIG_USERFAULTFD");
 }
 
 int uffd_register(int uffd, uint8_t *start, size_t size, bool missing)

@@ -1,4 +1,4 @@
-/* The calls of userfaultfd. None but uffd_wake() and uffd_zero() wakes those who wait in a fault. */
+/* The calls of userfaultfd. Only uffd_wake() and uffd_zero() wake those who wait in a fault. */
 #ifndef MM_BACKING_UFFD_H
 #define MM_BACKING_UFFD_H
 

@@ -54,8 +54,7 @@ static unsigned flush_block(struct guest *guest, struct block *block)
 {
 	unsigned freed = take_frames(guest, block, &block->ballooned);
 
-	/* Only now, so that another who flushes waits for the lock, and then finds the frames free.
-	 */
+	/* Only now, so that another who flushes waits for the lock and finds the frames free. */
 	bitmap_assign(guest->balloon->unflushed_blocks, block_index(guest, block), false);
 	return freed;
 }
@@ -67,8 +66,7 @@ static unsigned mark_block(struct guest *guest, uint64_t index, const struct pag
 	struct block *block = block_lock(guest, index);
 	unsigned changed = block_set_ballooned(guest, block, mask, inflate);
 
-	/* A driver that does not tell first may write to a page at any time, unseen while it stays.
-	 */
+	/* A driver that does not tell first may write to a resident page at any time, unseen. */
 	if (inflate &&
 	    (block->stats[STAT_BALLOONED] == BLOCK_PAGES || !guest->balloon->tells_first)) {
 		flush_block(guest, block);

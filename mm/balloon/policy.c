@@ -71,7 +71,8 @@ static enum awaited awaited_from(const struct guest *guest)
 {
 	const struct balloon *balloon = guest->balloon;
 
-	if (balloon->has_driver && !guest->stopped && guest->stats[STAT_BALLOONED] < balloon->target)
+	if (balloon->has_driver && !guest->stopped &&
+	    guest->stats[STAT_BALLOONED] < balloon->target)
 		return AWAITED_PAGES;
 	if (is_automatic(guest) && balloon->has_stats && !stats_are_fresh(balloon) &&
 	    (!stats_are_awaited(balloon) || now_ms() < balloon->stats_asked_ms + STATS_STALE_MS))
@@ -109,7 +110,8 @@ static bool ask_guest(struct guest *guest, uint64_t target)
 {
 	struct balloon *balloon = guest->balloon;
 	uint64_t ballooned = guest->stats[STAT_BALLOONED];
-	uint64_t step = MIN(align_down(estimate_spare_pages(guest), MIN_STEP_PAGES), MAX_STEP_PAGES);
+	uint64_t step =
+		MIN(align_down(estimate_spare_pages(guest), MIN_STEP_PAGES), MAX_STEP_PAGES);
 
 	target = MIN(target, ballooned + step);
 	if (!is_automatic(guest) || target <= MAX(balloon->target, ballooned))
@@ -181,7 +183,8 @@ static void survey_guest(struct guest *guest, struct survey *survey)
 
 	if (pressed && !late)
 		add_donor(guest, survey, spare);
-	if (!guest->nr_paused && (spare >= MIN_STEP_PAGES || awaited_from(guest) != AWAITED_NOTHING))
+	if (!guest->nr_paused &&
+	    (spare >= MIN_STEP_PAGES || awaited_from(guest) != AWAITED_NOTHING))
 		add_helper(guest, survey);
 }
 
@@ -196,8 +199,8 @@ static void divide(struct survey *survey, uint64_t nr_pages)
 	while (nr_pages) {
 		struct donor *best = NULL;
 
-		for (struct donor *donor = survey->donors; donor < survey->donors + survey->nr_donors;
-		     donor++)
+		for (struct donor *donor = survey->donors;
+		     donor < survey->donors + survey->nr_donors; donor++)
 			if (donor->share < donor->limit &&
 			    (!best || (double)(donor->share + portion) * best->weight <
 					      (double)(best->share + portion) * donor->weight))
@@ -251,8 +254,9 @@ static uint64_t policy_run(void *context)
 	struct pool *pool = context;
 	struct balloon_policy *policy = pool->balloon_policy;
 	struct survey survey = {
-		.stats_period_ms = MIN(MAX(STATS_UNDER_PRESSURE_MS, policy->nr_drivers * STATS_MS_PER_GUEST),
-				       STATS_AT_LEAST_EVERY_MS),
+		.stats_period_ms =
+			MIN(MAX(STATS_UNDER_PRESSURE_MS, policy->nr_drivers * STATS_MS_PER_GUEST),
+			    STATS_AT_LEAST_EVERY_MS),
 		.next_ms = NEVER,
 		.urgent = waiters_exist(pool),
 		.donors = must(malloc(POOL_MAX_GUESTS * sizeof(struct donor))),

@@ -17,10 +17,10 @@ struct balloon {
 	int doorbell;
 
 	bool has_driver, has_stats;
-	bool manual;      /* the user has set a target */
-	uint64_t wanted;  /* the user's, in pages to surrender */
-	uint64_t target;  /* what the guest is told; lower than wanted if it cannot comply */
-	bool target_seen; /* the driver has read it */
+	bool manual;       /* the user has set a target */
+	uint64_t wanted;   /* the user's, in pages to surrender */
+	uint64_t target;   /* what the guest is told; lower than wanted if it cannot comply */
+	bool target_seen;  /* the driver has read it */
 	uint64_t asked_ms; /* since when it has been behind its target */
 	uint64_t progress_ms, progress_mark;
 	struct balloon_stats stats;
@@ -35,7 +35,7 @@ struct balloon {
 	/* Not under the lock: */
 	_Atomic bool tells_first; /* the driver deflates a page before it uses it */
 	_Atomic bool stats_wanted;
-	_Atomic uint64_t reserve_used;  /* frames taken from below min, and not yet paid back */
+	_Atomic uint64_t reserve_used;   /* frames taken from below min, and not yet paid back */
 	bitmap_word_t *unflushed_blocks; /* changed under each block's lock */
 };
 

@@ -172,7 +172,8 @@ void block_set_entries(struct guest *guest, struct block *block, unsigned first,
 void block_set_host_huge(struct guest *guest, struct block *block, bool is_huge)
 {
 	assert(block->huge || !is_huge);
-	add_to_stat(guest, block, STAT_HUGE, (int)(is_huge * BLOCK_PAGES) - block->stats[STAT_HUGE]);
+	add_to_stat(guest, block, STAT_HUGE,
+		    (int)(is_huge * BLOCK_PAGES) - block->stats[STAT_HUGE]);
 }
 
 void block_split(struct guest *guest, struct block *block)

@@ -102,7 +102,8 @@ struct page_mask block_resident_pages(const struct block *block);
 unsigned block_next_run(const struct block *block, const struct page_mask *mask, unsigned *i);
 
 #define for_each_frame_run(i, count, block, mask)                                                  \
-	for (unsigned i = 0, (count); ((count) = block_next_run(block, mask, &(i))); (i) += (count))
+	for (unsigned(i) = 0, (count); ((count) = block_next_run(block, mask, &(i)));              \
+	     (i) += (count))
 
 /* Where the bytes of a page that has a frame are now. */
 uint8_t *block_page_bytes(const struct guest *guest, const struct block *block, unsigned i);

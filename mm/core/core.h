@@ -1,4 +1,4 @@
-/* What those outside the memory manager may ask of a pool and a guest. Any thread may call these. */
+/* What the rest of the program may ask of a pool and a guest, from any thread. */
 #ifndef MM_CORE_CORE_H
 #define MM_CORE_CORE_H
 
@@ -85,7 +85,7 @@ enum guest_event {
 /* Called from any thread; must not block. */
 typedef void guest_notify_fn(void *context, enum guest_event event, const char *message);
 
-/* Counts of pages. Inactive pages, and ballooned ones that have not been taken yet, are resident. */
+/* In pages. Inactive pages, and ballooned ones that have not been taken yet, are resident. */
 enum guest_stat {
 	STAT_RESIDENT,
 	STAT_HUGE, /* in huge pages of the host's */

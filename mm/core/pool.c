@@ -105,7 +105,8 @@ static int create_arena(struct pool *pool, struct error *error)
 	int ret = check_host_memory(pool, error);
 
 	if (!ret)
-		ret = arena_create(config->backing, pool->end_pfn, config->prefault, &pool->arena, error);
+		ret = arena_create(config->backing, pool->end_pfn, config->prefault, &pool->arena,
+				   error);
 	for (unsigned i = 0; !ret && i < config->nr_memory; i++) {
 		const struct pool_range *range = &config->memory[i];
 		buddy_pfn_t start = div_up(range->start, PAGE_BYTES);

@@ -27,8 +27,8 @@ uint64_t pressure_headroom(const struct pool *pool, buddy_nodes_t nodes, enum bu
 	uint64_t headroom = 0;
 
 	for_each_bit(node, nodes & pool->online)
-		headroom +=
-			MIN(pool_managed(pool, BIT(node), zone) * percent / 100, MAX_HEADROOM_FRAMES);
+		headroom += MIN(pool_managed(pool, BIT(node), zone) * percent / 100,
+				MAX_HEADROOM_FRAMES);
 	return headroom;
 }
 

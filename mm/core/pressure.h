@@ -20,7 +20,7 @@ uint64_t pressure_spare_for(struct guest *guest);
 /* Whether they would do even if all guests touched all their memory. */
 bool pressure_has_room_for_all(struct guest *guest);
 
-/* Somebody has found these nodes short, in the zones up to this one. Returns whether that is news. */
+/* These nodes are short, in the zones up to this one. Returns whether that is news. */
 bool pressure_note(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone zone);
 bool pressure_was_short(const struct pool *pool, buddy_nodes_t nodes, uint64_t period_ms);
 /* The frames that a node lacks; 0 if nobody has found it short lately. */

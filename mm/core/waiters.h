@@ -43,8 +43,7 @@ void waiter_join(struct pool *pool, struct waiter *waiter);
 /* Sends GUEST_RESUMED if it was the last to pause its guest. */
 void waiter_leave(struct pool *pool, struct waiter *waiter);
 enum waiter_place waiter_place(struct pool *pool, struct waiter *waiter);
-/* Returns at once if it has been woken since it last slept, and false once the deadline has passed.
- */
+/* Returns at once if it has been woken since it last slept, and false after the deadline. */
 bool waiter_sleep(struct pool *pool, struct waiter *waiter, uint64_t deadline_ms);
 /* Tells those behind it, too. */
 void waiter_give_up_hope(struct pool *pool, struct waiter *waiter);

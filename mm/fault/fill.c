@@ -42,8 +42,7 @@ int fault_fill_huge(struct guest *guest, struct block *block)
 	return 0;
 }
 
-/* How many pages from i on can be filled in one go: untouched, or next to each other in the window.
- */
+/* How many pages from i on can be filled in one go: untouched, or adjacent in the window. */
 static unsigned run_length(const struct fault *fault, const struct block *block, unsigned i,
 			   unsigned end)
 {

@@ -222,8 +222,7 @@ static void fault_main(void *argument)
 
 	while (poll(fds, ARRAY_SIZE(fds), -1) < 0 || !fds[1].revents) {
 		while (mapping_next_fault(guest->mapping, &page)) {
-			/* A second fault in one block is the sign that its neighbours will follow.
-			 */
+			/* After a second fault in one block, its neighbours will follow. */
 			struct pending pending = { page, page / BLOCK_PAGES == last_block };
 
 			last_block = page / BLOCK_PAGES;

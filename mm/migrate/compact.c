@@ -253,9 +253,7 @@ void compact_if_fragmented(struct pool *pool)
 {
 	/* As in Linux, the default of 20 starts at a fragmentation of 90%. */
 	unsigned threshold = 110 - pool->tunables.compaction_proactiveness;
-	struct compaction c = {
-		.pool = pool, .goal_order = WHOLE_ZONE, .budget = UINT64_MAX
-	};
+	struct compaction c = { .pool = pool, .goal_order = WHOLE_ZONE, .budget = UINT64_MAX };
 
 	for_each_bit(node, pool->nr_resident ? pool->online : 0) {
 		for (unsigned zone = 0; zone < BUDDY_NR_ZONES; zone++) {

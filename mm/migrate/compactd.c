@@ -85,7 +85,8 @@ static buddy_nodes_t visit_block(struct guest *guest, uint64_t index, struct pas
 
 	struct block *block = block_lock(guest, index);
 	/* An inactive block may be about to go. A touch brings us back to it. */
-	buddy_nodes_t node = block->stats[STAT_INACTIVE] ? 0 : visit_active_block(guest, block, pass);
+	buddy_nodes_t node =
+		block->stats[STAT_INACTIVE] ? 0 : visit_active_block(guest, block, pass);
 
 	if (node || (block->misplaced && !guest->config.pin))
 		pass->unfinished = pass->lacks_room = true;
@@ -101,8 +102,9 @@ static void visit_guest(struct guest *guest, struct pass *pass)
 	for (uint64_t i = 0; i < guest->nr_blocks && !guest->killed; i++) {
 		buddy_nodes_t node = visit_block(guest, i, pass) & ~hopeless;
 
-		if (node && (!compact_for_huge_frame(guest->pool, node, guest->config.highest_zone) ||
-			     visit_block(guest, i, pass)))
+		if (node &&
+		    (!compact_for_huge_frame(guest->pool, node, guest->config.highest_zone) ||
+		     visit_block(guest, i, pass)))
 			hopeless |= node;
 	}
 	if (pass->unfinished)

@@ -100,8 +100,8 @@ static int move_everything(struct evacuation *e, struct error *error)
 				  PAGES_TEXT(e->migration.nr_stayed), guest->config.name,
 				  LIST_TEXT(guest_allowed_nodes(guest)));
 	}
-	for (buddy_pfn_t pfn = e->area.start; !ret && 
-					      pool_next_block(e->pool, &pfn, e->area.end, &info);) {
+	for (buddy_pfn_t pfn = e->area.start;
+	     !ret && pool_next_block(e->pool, &pfn, e->area.end, &info);) {
 		if (info.state != BUDDY_FRAME_ALLOCATED || !(e->area.nodes & BIT(info.node)) ||
 		    owner_holder(info.owner) != HOLDER_MONITOR || is_pinned(&info))
 			continue;
@@ -116,8 +116,8 @@ static int move_everything(struct evacuation *e, struct error *error)
 }
 
 /* The area is isolated. */
-static int evacuate(struct pool *pool, struct area area, claim_fn *claim,
-		    uint64_t *nr_moved, struct progress *progress, struct error *error)
+static int evacuate(struct pool *pool, struct area area, claim_fn *claim, uint64_t *nr_moved,
+		    struct progress *progress, struct error *error)
 {
 	struct evacuation e = {
 		.progress = { report_progress },
@@ -208,8 +208,8 @@ static int begin_isolation(struct pool *pool, struct error *error)
 	return 0;
 }
 
-int migrate_offline(struct pool *pool, unsigned node, uint64_t *nr_moved,
-		     struct progress *progress, struct error *error)
+int migrate_offline(struct pool *pool, unsigned node, uint64_t *nr_moved, struct progress *progress,
+		    struct error *error)
 {
 	int ret = pool_check_nodes(pool, BIT(node), error);
 	char context[64];

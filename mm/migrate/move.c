@@ -67,8 +67,8 @@ int move_collapse(struct guest *guest, struct block *block, buddy_nodes_t nodes)
 		buddy_free(pool->buddy, pfn, BLOCK_ORDER, 0);
 	} else {
 		for_each_frame_run(i, count, block, &ALL_PAGES)
-			memcpy(arena_address(pool->arena, pfn + i), block_page_bytes(guest, block, i),
-			       count * PAGE_BYTES);
+			memcpy(arena_address(pool->arena, pfn + i),
+			       block_page_bytes(guest, block, i), count * PAGE_BYTES);
 		buddy_note_migration(pool->buddy, entry_number(block->pages[0]), pfn, BLOCK_ORDER);
 		pages_discard(guest, block, &ALL_PAGES);
 		block_set_huge(guest, block, entry_make(PAGE_INACTIVE, pfn));
@@ -162,8 +162,9 @@ void move_block(struct guest *guest, struct block *block, struct migration *migr
 		moved = move_to_huge_frame(guest, block, nodes);
 	/* A huge page is split only if all of it will then find room. */
 	if (count && !moved &&
-	    (!block->huge || buddy_spare_frames(guest->pool->buddy, nodes, guest->config.highest_zone,
-						BUDDY_MARK_LOW) >= BLOCK_PAGES))
+	    (!block->huge ||
+	     buddy_spare_frames(guest->pool->buddy, nodes, guest->config.highest_zone,
+				BUDDY_MARK_LOW) >= BLOCK_PAGES))
 		moved = move_to_small_frames(guest, block, &mask, migration);
 	pool_frames_freed(guest->pool, moved);
 
@@ -172,7 +173,8 @@ void move_block(struct guest *guest, struct block *block, struct migration *migr
 		block->misplaced = moved < count;
 	else if (moved)
 		block->misplaced = !migration->to;
-	if (block->misplaced || (moved && !block->huge && block->stats[STAT_RESIDENT] == BLOCK_PAGES))
+	if (block->misplaced ||
+	    (moved && !block->huge && block->stats[STAT_RESIDENT] == BLOCK_PAGES))
 		guest->wants_compactd = true;
 	migration->nr_moved += moved;
 	migration->nr_stayed += count - moved;
@@ -210,7 +212,8 @@ uint64_t move_upwards(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone hi
 
 	/* The usual case, which must not cost a visit to every guest. */
 	if (buddy_spare_frames(pool->buddy, UINT64_MAX, BUDDY_ZONE_MOVABLE, BUDDY_MARK_HIGH) <
-	    buddy_spare_frames(pool->buddy, UINT64_MAX, highest_zone, BUDDY_MARK_HIGH) + BLOCK_PAGES)
+	    buddy_spare_frames(pool->buddy, UINT64_MAX, highest_zone, BUDDY_MARK_HIGH) +
+		    BLOCK_PAGES)
 		return 0;
 	for_each_bit(node, nodes & pool->online)
 		for (unsigned zone = 0; zone <= highest_zone; zone++)

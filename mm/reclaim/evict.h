@@ -6,8 +6,7 @@
 
 /* False without a swap file, and for a while after it has failed. */
 bool evict_is_possible(const struct pool *pool);
-/* Swaps out one block that has frames there; `direct` if someone waits. Returns the frames freed.
- */
+/* Swaps out a block that has frames there; `direct` if someone waits. Returns frames freed. */
 uint64_t evict(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone, bool direct);
 
 #endif

@@ -20,8 +20,8 @@ static int write_pages(struct guest *guest, const struct block *block, struct pa
 {
 	for (unsigned i = 0, count; (count = block_next_run(block, unwritten, &i));) {
 		uint32_t slot;
-		int stored =
-			swap_store(guest->pool->swap, block_page_bytes(guest, block, i), count, &slot);
+		int stored = swap_store(guest->pool->swap, block_page_bytes(guest, block, i), count,
+					&slot);
 
 		if (stored < 0)
 			return stored;

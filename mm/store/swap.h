@@ -1,4 +1,4 @@
-/* A guest's pages in the swap file. Reading needs no lock, so a slow disk holds up no other fault. */
+/* A guest's pages in the swap file. Reading takes no lock, so it holds up no other fault. */
 #ifndef MM_STORE_SWAP_H
 #define MM_STORE_SWAP_H
 

@@ -1,4 +1,4 @@
-"""The work that needs no KVM: the memory manager with threads for vCPUs, beside the host's limits."""
+"""Work without KVM: the memory manager with threads for vCPUs, beside the host's limits."""
 
 import subprocess
 import tempfile
@@ -32,7 +32,8 @@ def measure(rows: dict[str, str], *arguments: str) -> Side:
 
 
 def memcpy(row: str) -> Side:
-    return lambda: {row: int(subprocess.check_output(["bazel-bin/tests/bench/memcpy", "1024"])) / 1e6}
+    command = ["bazel-bin/tests/bench/memcpy", "1024"]
+    return lambda: {row: int(subprocess.check_output(command)) / 1e6}
 
 
 SCALE = {"evict": EVICT, "fault": FAULT, "launch": LAUNCH,

@@ -31,7 +31,8 @@ def test_one_page_inside_a_huge_block(serve):
     guest.do("balloon on", "fill 0 8M 1")
     before = pool.info(guest)
     guest.do("inflate 3M 4K")
-    wait_for(lambda: pool.info(guest)["resident"] == before["resident"] - PAGE, "its balloon is flushed")
+    wait_for(lambda: pool.info(guest)["resident"] == before["resident"] - PAGE,
+             "its balloon is flushed")
     after = pool.info(guest)
     assert (after["ballooned"], after["huge"]) == (PAGE, before["huge"] - 2 * MIB)
     assert pool.huge_rss() == after["huge"]

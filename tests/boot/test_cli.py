@@ -109,7 +109,7 @@ def test_a_host_without_kvm_is_told_how_to_mend_it(serve):
 
 
 @pytest.mark.parametrize("fault, remedy", [("permission", "chgrp kvm /dev/userfaultfd"),
-                                           ("old-kernel", "Linux 6.8 or later")])
+                                           ("old-kernel", "Linux 6.1 or later")])
 def test_a_host_without_a_usable_userfaultfd_is_told_how_to_mend_it(fault, remedy):
     wrapper = [ROOT / "tests/boot/lesser_host", fault]
     assert_refused(run_exerciser("exit", wrapper=wrapper), 1, remedy)

@@ -103,7 +103,8 @@ def fragment(pool, size):
     guest.do("balloon on", f"fill 0 {size}M 1")
     before = pool.info(guest)["resident"]
     guest.do(f"inflate 0 {size}M 2")
-    wait_for(lambda: pool.info(guest)["resident"] == before - size * MIB // 2, "its balloon is flushed")
+    wait_for(lambda: pool.info(guest)["resident"] == before - size * MIB // 2,
+             "its balloon is flushed")
     return guest
 
 

@@ -9,8 +9,8 @@
 #include <cmocka.h>
 #undef fail /* ours is another */
 
-#include "devices/console.h"
 #include "base/thread.h"
+#include "devices/console.h"
 
 #define INPUT_BYTES MIB
 /* Linux's interrupt handler reads this much in a pass, and gives up after so many passes. */

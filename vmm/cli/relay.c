@@ -5,8 +5,8 @@
 #include <termios.h>
 #include <unistd.h>
 
-#include "devices/console.h"
 #include "base/thread.h"
+#include "devices/console.h"
 #include "vmm/cli/cli.h"
 
 struct keyboard {

@@ -6,8 +6,8 @@
 
 #define WORK_PAGES (GIB / PAGE_BYTES)
 /* Every other page of so many is filled. */
-#define SCATTER_PAGES (256 * MIB / PAGE_BYTES)
-#define DEMAND_PAGES (32 * MIB / PAGE_BYTES)
+#define SCATTER_PAGES 65536u
+#define DEMAND_PAGES 8192u
 
 double now_us(void);
 /* Prints a figure for bench.py. */
