@@ -74,6 +74,7 @@ TEST(a_refused_deactivation_leaves_pages_active_and_writable)
 
 	host_fail(HOST_MOVE, ALWAYS);
 	host_fail(HOST_COPY, ALWAYS);
+	host_fail(HOST_POPULATE, ALWAYS);
 	assert_int_equal(pages_deactivate(guest, block, &ALL_PAGES), -EIO);
 	assert_true(pages_hold(guest, 0, BLOCK_PAGES, 1));
 	touch(guest, 0, BLOCK_PAGES); /* a fault would wait for the lock */
