@@ -103,8 +103,11 @@ unsigned mapping_attach(struct mapping *mapping, struct run run)
 	return done;
 }
 
-/* Past the cache: memcpy() would read each line of the destination first, at this size. */
-static void copy_block(void *to, const void *from)
+/*
+ * Past the cache: memcpy() would read each line of the destination first, at this size.
+ * ThreadSanitizer cannot see that write protection keeps a guest's threads from the source.
+ */
+static __attribute__((no_sanitize_thread)) void copy_block(void *to, const void *from)
 {
 	for (size_t i = 0; i < BLOCK_BYTES / sizeof(__m128i); i += 4) {
 #pragma GCC unroll 4

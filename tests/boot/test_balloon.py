@@ -110,7 +110,7 @@ def test_reported_pages_return_to_the_pool_and_the_host(serve):
     guest = pool.start("--memory", "320M")
     features = guest.do("balloon on must-tell-host stats reporting deflate-on-oom poison")
     assert all(features.values())
-    guest.do("fill 0 260M 1", "report 4M 272M")  # as far as fault-around may have gone
+    guest.do("fill 0 260M 1", "report 4M all")  # also what fault-around has backed
     info = pool.info(guest)
     assert info["resident"] < 16 * MIB and info["ballooned"] == 0
     pool.wait_until_host_agrees()
