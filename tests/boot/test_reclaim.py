@@ -336,7 +336,8 @@ def test_a_pinned_guest_keeps_its_frames_over_a_restart(serve):
 def test_a_guest_restarts_in_a_full_pool_beside_a_neighbour_that_waits(serve, tmp):
     (tmp / "disk").write_bytes(bytes(MIB))
     pool = serve("--pool", "128M")
-    guest = pool.start("--memory", "64M", "--on-reset", "restart", "--disk", f"{tmp}/disk,direct")
+    guest = pool.start("--memory", "64M", "--min-memory", "48M", "--on-reset", "restart",
+                       "--disk", f"{tmp}/disk,direct")
     guest.do("fill 0 32M 1")
     pool.start().console.send("touch 0 all")
     pool.qmp.event("OUT_OF_MEMORY")
