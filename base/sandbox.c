@@ -1,6 +1,7 @@
 #include "base/sandbox.h"
 
 #include <linux/filter.h>
+#include <linux/if_tun.h>
 #include <linux/kvm.h>
 #include <linux/seccomp.h>
 #include <linux/userfaultfd.h>
@@ -79,6 +80,7 @@ static bool add_rules(scmp_filter_ctx rules, enum thread_role role)
 		return false;
 	if (role == THREAD_DEVICE)
 		return !allow_if(rules, SYS_ioctl, 1, IOCTL_TYPE_MASK, UFFDIO << _IOC_TYPESHIFT) &&
+		       !allow_if(rules, SYS_ioctl, 1, UINT32_MAX, TUNSETOFFLOAD) &&
 		       !allow_if(rules, SYS_ioctl, 1, UINT16_MAX, PAGEMAP_SCAN_NUMBER);
 	/* clone3 hides its flags from a filter. On ENOSYS the C library falls back to clone. */
 	return !allow_all(rules, control_calls, ARRAY_SIZE(control_calls)) &&

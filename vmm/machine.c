@@ -4,6 +4,8 @@
 #include <linux/virtio_mmio.h>
 #include <sys/ioctl.h>
 
+#include "devices/tap.h"
+
 /* Three pages in the hole, which KVM needs on Intel CPUs. */
 #define TSS_ADDRESS 0xfffbd000
 

@@ -202,12 +202,12 @@ static void report_host_error(struct vm *vm, const struct host_error *error)
 {
 	struct error message;
 
-	if (!error->is_disk && error->code == EIO)
+	if (error->is_tap && error->code == EIO)
 		error_set(&message, 0, "the tap %s is down; run 'ip link set %s up'", error->name,
 			  error->name);
 	else
 		error_set(&message, error->code, "cannot %s %s%s", error->operation,
-			  error->is_disk ? "" : "the tap ", error->name);
+			  error->is_tap ? "the tap " : "", error->name);
 	vm->host_error = *error;
 	if (is_worth_logging(vm, error))
 		pool_log(vm->vmm->pool, "%s: %s", vm_name(vm), message.text);

@@ -136,7 +136,7 @@ static uint64_t work(struct virtio_device *device)
 	struct guest *guest = device->guest;
 	unsigned queue = DEFLATE_QUEUE + 1; /* the optional queues are numbered without gaps */
 
-	device->wake_fd = balloon_doorbell(guest);
+	device->wake = (struct pollfd){ balloon_doorbell(guest), POLLIN, 0 };
 	doorbell_clear(balloon_doorbell(guest));
 	uint64_t target = balloon_status(guest).target;
 

@@ -26,8 +26,8 @@ static struct blk_device *blk_of(struct virtio_device *device)
 static int from_host(struct blk_device *blk, const char *operation, int ret)
 {
 	if (ret)
-		virtio_report(&blk->virtio,
-			      &(struct host_error){ blk->config->path, operation, -ret, true });
+		virtio_report(&blk->virtio, &(struct host_error){ blk->config->path, operation,
+								  -ret, .is_disk = true });
 	return ret ? -EIO : 0;
 }
 
@@ -239,7 +239,7 @@ int virtio_blk_create(struct guest *guest, const struct disk_config *config,
 		.release = release,
 	};
 	uint64_t features = BIT(VIRTIO_BLK_F_SEG_MAX) | BIT(VIRTIO_BLK_F_BLK_SIZE) |
-			    BIT(VIRTIO_BLK_F_FLUSH) |
+			    BIT(VIRTIO_BLK_F_FLUSH) | VIRTQ_FAST_FEATURES |
 			    (config->read_only ? BIT(VIRTIO_BLK_F_RO) : BIT(VIRTIO_BLK_F_DISCARD));
 	struct blk_device *blk = virtio_create(&type, sizeof(*blk), guest, features);
 	int ret = disk_image_open(&blk->image, config, error);

@@ -2,7 +2,6 @@
 
 #include <linux/virtio_config.h>
 #include <linux/virtio_mmio.h>
-#include <poll.h>
 
 /* A restart makes new devices, so the guest has a limit too. */
 #define COMPLAINTS_OF_A_DEVICE 3
@@ -15,7 +14,7 @@ void *virtio_create(const struct virtio_type *type, size_t size, struct guest *g
 	device->type = type;
 	device->guest = guest;
 	device->offered_features = features | BIT(VIRTIO_F_VERSION_1);
-	device->kick_doorbell = device->irq_doorbell = device->wake_fd = -1;
+	device->kick_doorbell = device->irq_doorbell = -1;
 	return device;
 }
 
@@ -103,17 +102,17 @@ void virtio_report(struct virtio_device *device, const struct host_error *error)
 		device->on_host_error(device->context, error);
 }
 
-uint64_t virtio_work(struct virtio_device *device, int *wake_fd)
+uint64_t virtio_work(struct virtio_device *device, struct pollfd *wake)
 {
 	uint64_t due_ms = NEVER;
 
 	pthread_mutex_lock(&device->work_lock);
 	for (unsigned queue = 0; queue < VIRTIO_MAX_QUEUES; queue++)
 		device->budgets[queue] = VIRTQ_MAX_SIZE;
-	device->wake_fd = -1;
+	device->wake = (struct pollfd){ .fd = -1 };
 	if (is_live(device))
 		due_ms = device->type->work(device);
-	*wake_fd = device->wake_fd;
+	*wake = device->wake;
 	pthread_mutex_unlock(&device->work_lock);
 	return due_ms;
 }
@@ -127,7 +126,7 @@ static void device_main(void *argument)
 	while (!device->stopping) {
 		poll(fds, ARRAY_SIZE(fds), timeout_until(due_ms));
 		doorbell_clear(device->kick_doorbell);
-		due_ms = virtio_work(device, &fds[1].fd);
+		due_ms = virtio_work(device, &fds[1]);
 	}
 }
 

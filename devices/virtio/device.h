@@ -10,6 +10,8 @@
 #ifndef DEVICES_VIRTIO_DEVICE_H
 #define DEVICES_VIRTIO_DEVICE_H
 
+#include <poll.h>
+
 #include "base/thread.h"
 #include "devices/bus.h"
 #include "devices/virtio/queue.h"
@@ -41,7 +43,7 @@ struct host_error {
 	const char *name; /* of the file or tap; it lasts as long as the device's config */
 	const char *operation;
 	int code;
-	bool is_disk;
+	bool is_disk, is_tap;
 };
 
 struct virtio_registers {
@@ -72,7 +74,7 @@ struct virtio_device {
 	pthread_mutex_t work_lock;
 	uint64_t features; /* as negotiated */
 	struct virtq queues[VIRTIO_MAX_QUEUES];
-	int wake_fd; /* work() may set it, to be called again when that is readable */
+	struct pollfd wake; /* work() may set it, to be called again when that is ready */
 	unsigned budgets[VIRTIO_MAX_QUEUES]; /* requests left for this call of work() */
 };
 
@@ -84,7 +86,7 @@ void *virtio_create(const struct virtio_type *type, size_t size, struct guest *g
 int virtio_start(struct virtio_device *device, struct error *error);
 void virtio_destroy(struct virtio_device *device);
 /* One call of work(), as the thread makes it. Returns when the next is due. */
-uint64_t virtio_work(struct virtio_device *device, int *wake_fd);
+uint64_t virtio_work(struct virtio_device *device, struct pollfd *wake);
 
 static inline bool virtio_has(const struct virtio_device *device, unsigned feature)
 {

@@ -125,7 +125,8 @@ static void write_queue_ready(struct virtio_device *device, bool ready)
 	if (!ready)
 		queue->size = 0;
 	else if (!queue->size)
-		problem = virtq_init(queue, device->guest, &r->layouts[r->queue_select]);
+		problem = virtq_init(queue, device->guest, &r->layouts[r->queue_select],
+				     device->features);
 	if (problem)
 		virtio_fail(device, problem);
 	r->ready[r->queue_select] = queue->size;

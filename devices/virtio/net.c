@@ -1,25 +1,39 @@
-/* virtio-net on a tap, without offloads. Frames pass through a buffer of the device's own. */
+/*
+ * virtio-net, on a tap or on a socket that leads to a user network. A tap takes the guest's header
+ * with each frame, and so its checksums and large segments. A socket carries bare frames.
+ */
 #include "devices/virtio/types.h"
 
-#include <fcntl.h>
 #include <linux/if_tun.h>
 #include <linux/virtio_net.h>
-#include <sys/ioctl.h>
 #include <unistd.h>
+
+#include "devices/tap.h"
 
 #define RECEIVE_QUEUE 0
 #define TRANSMIT_QUEUE 1
 #define VLAN_TAG_BYTES 4
-#define MAX_FRAME_BYTES (ETH_HLEN + VLAN_TAG_BYTES + UINT16_MAX)
-#define CREATE_TAP "create it with 'ip tuntap add %s mode tap user USER'"
+#define HEADER_BYTES sizeof(struct virtio_net_hdr_v1)
+#define OFFLOAD_FEATURES                                                                           \
+	(BIT(VIRTIO_NET_F_CSUM) | BIT(VIRTIO_NET_F_HOST_TSO4) | BIT(VIRTIO_NET_F_HOST_TSO6) |      \
+	 BIT(VIRTIO_NET_F_GUEST_CSUM) | BIT(VIRTIO_NET_F_GUEST_TSO4) |                             \
+	 BIT(VIRTIO_NET_F_GUEST_TSO6))
+
+struct packet {
+	size_t size; /* with the header; 0 while there is none */
+	struct virtio_net_hdr_v1 header;
+	uint8_t frame[ETH_HLEN + VLAN_TAG_BYTES + UINT16_MAX];
+};
+
+#define PACKET_BYTES(packet) (HEADER_BYTES + sizeof((packet)->frame))
 
 struct net_device {
 	struct virtio_device virtio;
 	int fd;
 	uint8_t mac[ETH_ALEN];
-	const char *tap;
-	uint8_t sent[MAX_FRAME_BYTES], received[MAX_FRAME_BYTES];
-	size_t received_bytes; /* of a frame that waits for enough buffers */
+	const char *tap;              /* NULL on a socket */
+	unsigned offloads;            /* as the tap has them */
+	struct packet sent, received; /* one that waits for the socket, or for enough buffers */
 };
 
 static struct net_device *net_of(struct virtio_device *device)
@@ -27,44 +41,27 @@ static struct net_device *net_of(struct virtio_device *device)
 	return container_of(device, struct net_device, virtio);
 }
 
-static int attach_tap(int fd, const char *name, struct error *error)
+static uint8_t *packet_bytes(struct packet *packet)
 {
-	struct ifreq request = { .ifr_flags = IFF_TAP | IFF_NO_PI };
-
-	snprintf(request.ifr_name, sizeof(request.ifr_name), "%s", name);
-	if (ioctl(fd, TUNSETIFF, &request) || ioctl(fd, TUNGETIFF, &request))
-		return errno == EBUSY
-			       ? fail(error, EBUSY, "the tap %s is in use; name another", name)
-			       : fail_errno(error, "cannot use the tap %s (" CREATE_TAP ")", name,
-					    name);
-	/* For root, attaching creates a tap that is missing. It goes again when we close it. */
-	if (!(request.ifr_flags & IFF_PERSIST))
-		return fail(error, ENODEV, "there is no tap %s; " CREATE_TAP, name, name);
-	/* An earlier user's offloads stay set, and would leave checksums for us to fill in. */
-	if (ioctl(fd, TUNSETOFFLOAD, 0))
-		return fail_errno(error, "cannot turn off the offloads of the tap %s", name);
-	return 0;
+	return (uint8_t *)packet + offsetof(struct packet, header);
 }
 
-int tap_open(const char *name, int *tap, struct error *error)
+/* How much of a packet's start the host's side does not carry. */
+static size_t skipped_bytes(const struct net_device *net)
 {
-	*tap = open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC);
-	if (*tap < 0)
-		return fail_errno(error, "cannot open /dev/net/tun");
-
-	int ret = attach_tap(*tap, name, error);
-
-	if (ret)
-		close(*tap);
-	return ret;
+	return net->tap ? 0 : HEADER_BYTES;
 }
 
-/* For a call on the tap that has just failed. */
-static void report(struct net_device *net, const char *operation)
+/* For a call that has just failed. A tap that has been deleted is always ready: never wait for it.
+ */
+static void wait_or_report(struct net_device *net, const char *operation, short event)
 {
-	if (errno != EAGAIN)
+	if (errno == EAGAIN)
+		net->virtio.wake = (struct pollfd){ net->fd, net->virtio.wake.events | event, 0 };
+	else if (errno != EINVAL) /* the guest's header is wrong */
 		virtio_report(&net->virtio,
-			      &(struct host_error){ net->tap, operation, errno, false });
+			      &(struct host_error){ net->tap ? net->tap : "to the user network",
+						    operation, errno, .is_tap = net->tap });
 }
 
 static void read_config(struct virtio_device *device, void *config)
@@ -72,20 +69,38 @@ static void read_config(struct virtio_device *device, void *config)
 	memcpy(((struct virtio_net_config *)config)->mac, net_of(device)->mac, ETH_ALEN);
 }
 
+/* Returns false while the host has no room. As on a wire, a frame that it refuses is lost. */
+static bool flush_sent(struct net_device *net)
+{
+	size_t skip = skipped_bytes(net);
+
+	if (net->sent.size &&
+	    write(net->fd, packet_bytes(&net->sent) + skip, net->sent.size - skip) < 0) {
+		bool is_full = errno == EAGAIN;
+
+		wait_or_report(net, "write", POLLOUT);
+		if (is_full)
+			return false;
+	}
+	net->sent.size = 0;
+	return true;
+}
+
 static void transmit(struct net_device *net)
 {
-	struct virtio_net_hdr_v1 header;
+	struct virtio_device *device = &net->virtio;
+	struct packet *packet = &net->sent;
 	struct virtq_request request;
 
-	while (virtio_next(&net->virtio, TRANSMIT_QUEUE, &request)) {
-		virtq_read(&request.readable, &header, sizeof(header));
-		size_t size = virtq_read(&request.readable, net->sent, sizeof(net->sent));
-
-		/* As on a wire, a frame that cannot be sent is lost. */
-		if (size >= ETH_HLEN && !request.readable.size &&
-		    !guest_is_dying(net->virtio.guest) && write(net->fd, net->sent, size) < 0)
-			report(net, "write");
-		virtio_complete(&net->virtio, TRANSMIT_QUEUE, request.head, 0);
+	while (flush_sent(net) && virtio_next(device, TRANSMIT_QUEUE, &request)) {
+		packet->size =
+			virtq_read(&request.readable, packet_bytes(packet), PACKET_BYTES(packet));
+		if (!virtio_has(device, VIRTIO_NET_F_CSUM))
+			packet->header = (struct virtio_net_hdr_v1){ 0 };
+		if (packet->size < HEADER_BYTES + ETH_HLEN || request.readable.size ||
+		    guest_is_dying(device->guest))
+			packet->size = 0;
+		virtio_complete(device, TRANSMIT_QUEUE, request.head, 0);
 	}
 }
 
@@ -97,7 +112,7 @@ static unsigned count_buffers(struct net_device *net)
 {
 	struct virtio_device *device = &net->virtio;
 	struct virtq ahead = device->queues[RECEIVE_QUEUE];
-	uint64_t missing = sizeof(struct virtio_net_hdr_v1) + net->received_bytes;
+	uint64_t missing = net->received.size;
 	struct virtq_request request;
 	unsigned count = 0, nr_descriptors = 0;
 
@@ -109,7 +124,7 @@ static unsigned count_buffers(struct net_device *net)
 		if (virtq_pop(&ahead, device->guest, &request))
 			return count + 1;
 		missing = excess(missing, request.writable.size);
-		nr_descriptors += request.nr_segments;
+		nr_descriptors += request.nr_descriptors;
 	}
 	return missing ? 1 : count;
 }
@@ -117,56 +132,65 @@ static unsigned count_buffers(struct net_device *net)
 /* The driver must see all of a frame's buffers at once. */
 static void deliver(struct net_device *net, unsigned nr_buffers)
 {
-	const struct virtio_net_hdr_v1 header = { .num_buffers = nr_buffers };
 	struct virtio_device *device = &net->virtio;
+	struct packet *packet = &net->received;
 	struct virtq_request request;
 	size_t done = 0;
 
+	packet->header.num_buffers = nr_buffers;
 	device->budgets[RECEIVE_QUEUE] = MAX(device->budgets[RECEIVE_QUEUE], nr_buffers);
 	for (unsigned i = 0; i < nr_buffers && virtio_next(device, RECEIVE_QUEUE, &request); i++) {
 		uint32_t written = 0;
 
-		if (nr_buffers > 1 ||
-		    sizeof(header) + net->received_bytes <= request.writable.size) {
-			size_t header_bytes =
-				i ? 0 : virtq_write(&request.writable, &header, sizeof(header));
-
-			written = virtq_write(&request.writable, net->received + done,
-					      net->received_bytes - done);
-			done += written;
-			written += header_bytes;
-		}
+		if (nr_buffers > 1 || packet->size <= request.writable.size)
+			written = virtq_write(&request.writable, packet_bytes(packet) + done,
+					      packet->size - done);
+		done += written;
 		virtq_push(&device->queues[RECEIVE_QUEUE], request.head, written);
 	}
 	virtio_publish(device, RECEIVE_QUEUE);
-	net->received_bytes = 0;
+	packet->size = 0;
 }
 
 static bool read_frame(struct net_device *net)
 {
-	ssize_t size = read(net->fd, net->received, sizeof(net->received));
+	struct packet *packet = &net->received;
+	size_t skip = skipped_bytes(net);
+	ssize_t size = read(net->fd, packet_bytes(packet) + skip, PACKET_BYTES(packet) - skip);
 
-	/* A tap that has been deleted is always ready, so wait only for a healthy one. */
-	if (size < 0 && errno == EAGAIN)
-		net->virtio.wake_fd = net->fd;
 	if (size < 0)
-		report(net, "read");
-	net->received_bytes = MAX(size, 0);
-	return size > 0;
+		wait_or_report(net, "read", POLLIN);
+	if (!net->offloads)
+		packet->header = (struct virtio_net_hdr_v1){ 0 };
+	packet->size = size > 0 ? MIN(skip + size, PACKET_BYTES(packet)) : 0;
+	return packet->size;
 }
 
-/* While the guest has no buffer, frames wait in the tap. */
+/* While the guest has no buffer, frames wait in the host. */
 static void receive(struct net_device *net)
 {
 	unsigned nr_buffers;
 
 	while (virtio_has_request(&net->virtio, RECEIVE_QUEUE) &&
-	       (net->received_bytes || read_frame(net)) && (nr_buffers = count_buffers(net)))
+	       (net->received.size || read_frame(net)) && (nr_buffers = count_buffers(net)))
 		deliver(net, nr_buffers);
+}
+
+static void set_offloads(struct net_device *net, uint64_t features)
+{
+	unsigned offloads = 0;
+
+	if (features & BIT(VIRTIO_NET_F_GUEST_CSUM))
+		offloads = TUN_F_CSUM | (features & BIT(VIRTIO_NET_F_GUEST_TSO4) ? TUN_F_TSO4 : 0) |
+			   (features & BIT(VIRTIO_NET_F_GUEST_TSO6) ? TUN_F_TSO6 : 0);
+	if (offloads != net->offloads)
+		tap_set_offloads(net->fd, offloads);
+	net->offloads = offloads;
 }
 
 static uint64_t work(struct virtio_device *device)
 {
+	set_offloads(net_of(device), device->features);
 	transmit(net_of(device));
 	receive(net_of(device));
 	return NEVER;
@@ -174,6 +198,8 @@ static uint64_t work(struct virtio_device *device)
 
 static void release(struct virtio_device *device)
 {
+	/* They would outlast us, and surprise the tap's next user. */
+	set_offloads(net_of(device), 0);
 	close(net_of(device)->fd);
 }
 
@@ -200,11 +226,12 @@ struct virtio_device *virtio_net_create(struct guest *guest, const struct net_co
 		.work = work,
 		.release = release,
 	};
-	struct net_device *net = virtio_create(&type, sizeof(*net), guest,
-					       BIT(VIRTIO_NET_F_MAC) | BIT(VIRTIO_NET_F_MRG_RXBUF));
+	uint64_t features = BIT(VIRTIO_NET_F_MAC) | BIT(VIRTIO_NET_F_MRG_RXBUF) |
+			    VIRTQ_FAST_FEATURES | (config->is_user ? 0 : OFFLOAD_FEATURES);
+	struct net_device *net = virtio_create(&type, sizeof(*net), guest, features);
 
 	net->fd = fd;
-	net->tap = config->tap;
+	net->tap = config->is_user ? NULL : config->tap;
 	memcpy(net->mac, config->mac, ETH_ALEN);
 	if (all_bytes_are(net->mac, ETH_ALEN, 0))
 		derive_mac(config->tap, net->mac);

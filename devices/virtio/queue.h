@@ -10,6 +10,8 @@
 #include "mm/mm.h"
 
 #define VIRTQ_MAX_SIZE 256
+/* For a device that takes requests until there are none, or has another reason to look again. */
+#define VIRTQ_FAST_FEATURES (BIT(VIRTIO_RING_F_INDIRECT_DESC) | BIT(VIRTIO_RING_F_EVENT_IDX))
 
 /* As the driver wrote it. */
 struct virtq_layout {
@@ -22,7 +24,8 @@ struct virtq {
 	const volatile struct vring_desc *descriptors;
 	struct vring_avail *available;
 	struct vring_used *used;
-	uint16_t next_available, next_used;
+	uint16_t next_available, next_used, published_used;
+	bool has_indirect, has_event_index;
 };
 
 struct virtq_segment {
@@ -38,15 +41,18 @@ struct virtq_stream {
 };
 
 struct virtq_request {
-	uint16_t head, nr_segments;
+	uint16_t head;
+	uint16_t nr_descriptors; /* of the queue's own; an indirect table takes one */
 	struct virtq_stream readable, writable;
 	struct virtq_segment segments[VIRTQ_MAX_SIZE];
 };
 
 /* These two return NULL, or what the guest did wrong. */
-const char *virtq_init(struct virtq *queue, struct guest *guest, const struct virtq_layout *layout);
+const char *virtq_init(struct virtq *queue, struct guest *guest, const struct virtq_layout *layout,
+		       uint64_t features);
 const char *virtq_pop(struct virtq *queue, struct guest *guest, struct virtq_request *request);
 
+/* With an event index, the driver kicks only after this has found the queue empty. */
 bool virtq_has_request(const struct virtq *queue);
 /* Returns a request. The driver sees it once it is published. */
 void virtq_push(struct virtq *queue, uint16_t head, uint32_t bytes_written);

@@ -18,9 +18,9 @@ int virtio_blk_create(struct guest *guest, const struct disk_config *config,
 struct net_config {
 	char tap[IFNAMSIZ];
 	uint8_t mac[ETH_ALEN]; /* all zero: one made from the tap's name */
+	bool is_user;          /* it is on a socket, and its tap is only a name */
 };
 
-int tap_open(const char *name, int *tap, struct error *error);
 /* Takes over fd, which is non-blocking and carries one frame in each read and write. */
 struct virtio_device *virtio_net_create(struct guest *guest, const struct net_config *config,
 					int fd);

@@ -131,7 +131,7 @@ static void move(struct guest *guest, unsigned to)
 void drive(struct virtio_device *device, struct input *input, host_step_fn *host_step)
 {
 	struct driver driver = { device, VIRTQ_MAX_SIZE };
-	int wake_fd;
+	struct pollfd wake;
 
 	for (unsigned count = 0; count < MAX_STEPS && input->size; count++) {
 		enum step step = take(input, 1) % NR_STEPS;
@@ -149,8 +149,8 @@ void drive(struct virtio_device *device, struct input *input, host_step_fn *host
 		else if (step == STEP_HOST && host_step)
 			host_step(device, input);
 		else
-			virtio_work(device, &wake_fd);
+			virtio_work(device, &wake);
 	}
-	virtio_work(device, &wake_fd);
+	virtio_work(device, &wake);
 	virtio_destroy(device);
 }

@@ -83,6 +83,7 @@ void fuzz(struct input *input)
 		take(input, 1) == LARGE_GUEST ? LARGE_GUEST_PAGES : SMALL_GUEST_PAGES);
 	struct guest *guest = guest_begin(&config);
 
-	drive(virtio_create(&type, sizeof(struct virtio_device), guest, 0), input, NULL);
+	drive(virtio_create(&type, sizeof(struct virtio_device), guest, VIRTQ_FAST_FEATURES), input,
+	      NULL);
 	guest_end(guest);
 }
