@@ -28,6 +28,39 @@ cc_binary(
     ],
 )
 
+cc_library(
+    name = "agent_protocol",
+    hdrs = ["agent/protocol.h"],
+)
+
+cc_library(
+    name = "agent_channel",
+    srcs = ["agent/channel.c"],
+    hdrs = ["agent/channel.h"],
+    deps = [":agent_protocol"],
+)
+
+# For tests that compile the host's side themselves, under a sanitizer.
+filegroup(
+    name = "agent_shared_sources",
+    srcs = [
+        "agent/channel.c",
+        "agent/channel.h",
+        "agent/protocol.h",
+    ],
+)
+
+# //job carries it inside the program.
+cc_binary(
+    name = "init",
+    srcs = glob(["agent/*"]),
+    copts = NO_SANITIZERS,
+    linkopts = NO_SANITIZERS + [
+        "-s",
+        "-static",
+    ],
+)
+
 # Static programs that tools/kernel packs into an initramfs.
 [cc_binary(
     name = name,

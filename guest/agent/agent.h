@@ -1,0 +1,88 @@
+/*
+ * The agent: process 1 of a guest that runs commands. It stays in the initramfs, and forks a
+ * supervisor for each client. A command gets a mount namespace whose root is an overlay.
+ *
+ *	/host/ID		the directory of file server ID
+ *	/shares/KEY/server	a link to the one that serves this key, while any command uses it
+ *	/shares/KEY/root	for a root: the overlay
+ *	/changes/KEY		what has been written to that overlay; it lasts as long as the guest
+ *	/newest			a link to the latest command's overlay, for modprobe
+ */
+#ifndef GUEST_AGENT_AGENT_H
+#define GUEST_AGENT_AGENT_H
+
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/types.h>
+#include <unistd.h>
+
+#include "guest/agent/channel.h"
+
+/* What the plan said that matters after the boot. */
+struct settings {
+	unsigned dns_network; /* the N of the first user network, or 0 */
+	char *modules;
+};
+
+struct share {
+	struct share_message message;
+	char *at;
+	int hold; /* a shared lock on /shares/KEY, or -1 */
+};
+
+struct job {
+	const struct settings *settings;
+	struct share shares[JOB_MAX_SHARES];
+	unsigned nr_shares;
+	bool root_is_new;
+	char **arguments, **variables, *directory;
+	struct start_message start;
+};
+
+/* Returned by value, so that it can be an argument. */
+struct path {
+	char text[128];
+};
+
+struct path format_path(const char *format, ...) __attribute__((format(printf, 1, 2)));
+
+#define PATH(...) (format_path(__VA_ARGS__).text)
+
+/* Returns false, and keeps a message with errno's text for failure(). */
+bool failed(const char *format, ...) __attribute__((format(printf, 1, 2)));
+const char *failure(void);
+bool write_file(const char *path, const char *text);
+/* With its parents. */
+bool make_directory(const char *path);
+
+/* boot.c */
+bool boot(struct settings *settings);
+/* Powers off when it is pressed. Returns if the kernel has no driver for it. */
+void watch_power_button(void);
+
+/* network.c. With 0 for the network, it only brings the card up. */
+bool configure_card(const char *name, unsigned network);
+
+/* shares.c */
+bool shares_acquire(struct job *job);
+/* The last user of a share dismisses its server. */
+void shares_release(struct job *job);
+/* In the command's process. */
+bool shares_enter(const struct job *job);
+
+/* command.c. Our ends of its streams. Those that are on its terminal have -1. */
+struct command {
+	pid_t pid;
+	int streams[3], terminal;
+};
+
+bool command_start(const struct job *job, struct command *command);
+/* Ends all our descendants, and waits for them. */
+void command_kill_all(void);
+
+/* supervisor.c */
+void supervise(int socket, const struct settings *settings);
+
+#endif

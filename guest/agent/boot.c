@@ -1,0 +1,152 @@
+/* From a bare kernel to one that can take commands, and the power button. */
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/input.h>
+#include <sys/mount.h>
+#include <sys/reboot.h>
+#include <sys/syscall.h>
+
+#include "guest/agent/agent.h"
+
+#define COUNT(array) (sizeof(array) / sizeof((array)[0]))
+
+static bool lacks(const char *option)
+{
+	errno = 0;
+	return failed(AGENT_LACKS "%s", option);
+}
+
+static bool mount_basics(void)
+{
+	static const struct {
+		const char *type, *at, *flags, *option; /* without an option, it may be missing */
+	} mounts[] = {
+		{ "proc", "/proc", NULL, "CONFIG_PROC_FS" },
+		{ "sysfs", "/sys", NULL, "CONFIG_SYSFS" },
+		{ "devtmpfs", "/dev", NULL, "CONFIG_DEVTMPFS" },
+		{ "tmpfs", "/changes", NULL, "CONFIG_TMPFS" },
+		{ "tmpfs", "/run", "mode=755", "CONFIG_TMPFS" },
+		{ "tmpfs", "/dev/shm", NULL, "CONFIG_TMPFS" },
+		{ "devpts", "/dev/pts", "gid=5,mode=620", NULL },
+		{ "cgroup2", "/sys/fs/cgroup", NULL, NULL },
+	};
+	static const char *const links[][2] = {
+		{ "/proc/self/fd", "/dev/fd" },
+		{ "fd/0", "/dev/stdin" },
+		{ "fd/1", "/dev/stdout" },
+		{ "fd/2", "/dev/stderr" },
+	};
+
+	for (size_t i = 0; i < COUNT(mounts); i++) {
+		make_directory(mounts[i].at);
+		if (mount(mounts[i].type, mounts[i].at, mounts[i].type, 0, mounts[i].flags) &&
+		    mounts[i].option)
+			return lacks(mounts[i].option);
+	}
+	for (size_t i = 0; i < COUNT(links); i++)
+		if (symlink(links[i][0], links[i][1]))
+			return failed("cannot make %s", links[i][1]);
+	return true;
+}
+
+static bool load_module(const char *file)
+{
+	int fd = open(file, O_RDONLY | O_CLOEXEC);
+
+	if (fd < 0 || (syscall(SYS_finit_module, fd, "", 0) && errno != EEXIST))
+		return failed("cannot load %s (was it built for this kernel?)", file);
+	close(fd);
+	unlink(file);
+	return true;
+}
+
+static bool follow_step(const char *step, char *argument, struct settings *settings, bool *is_pci)
+{
+	if (!strcmp(step, "module"))
+		return load_module(argument);
+	if (!strcmp(step, "transport"))
+		*is_pci = !strcmp(argument, "pci");
+	if (!strcmp(step, "modules"))
+		settings->modules = strdup(argument);
+	if (strcmp(step, "network") != 0)
+		return true;
+
+	const char *card = strsep(&argument, " ");
+	unsigned network = strtoul(argument, NULL, 10);
+
+	if (!settings->dns_network)
+		settings->dns_network = network;
+	/* Without a driver there is no card, which check_drivers() explains. */
+	return configure_card(card, network) || errno == ENODEV;
+}
+
+static bool follow_plan(struct settings *settings, bool *is_pci)
+{
+	FILE *plan = fopen("/" AGENT_PLAN, "re");
+	char line[PATH_MAX + 16];
+	bool ok = true;
+
+	if (!plan)
+		return failed("cannot open /" AGENT_PLAN);
+	while (ok && fgets(line, sizeof(line), plan)) {
+		char *rest = line;
+		const char *step = strsep(&rest, " ");
+
+		ok = follow_step(step, strsep(&rest, "\n"), settings, is_pci);
+	}
+	fclose(plan);
+	return ok;
+}
+
+/* The transport comes last: if that is all that is missing, the client can try the other. */
+static bool check_drivers(const struct settings *settings, bool is_pci)
+{
+	if (access("/sys/bus/virtio/drivers/vmw_vsock_virtio_transport", F_OK))
+		return lacks("CONFIG_VIRTIO_VSOCKETS");
+	if (access("/sys/bus/virtio/drivers/virtiofs", F_OK))
+		return lacks("CONFIG_VIRTIO_FS");
+	if (access("/sys/module/overlay", F_OK))
+		return lacks("CONFIG_OVERLAY_FS");
+	if (settings->dns_network && access("/sys/bus/virtio/drivers/virtio_net", F_OK))
+		return lacks("CONFIG_VIRTIO_NET");
+	if (access(is_pci ? "/sys/bus/pci/drivers/virtio-pci"
+			  : "/sys/bus/platform/drivers/virtio-mmio",
+		   F_OK))
+		return lacks(is_pci ? "CONFIG_VIRTIO_PCI" : "CONFIG_VIRTIO_MMIO");
+	make_directory("/host");
+	make_directory("/shares");
+	if (mount(AGENT_FS_TAG, "/host", "virtiofs", 0, NULL))
+		return failed("found no virtio-fs device, for which the kernel needs CONFIG_ACPI%s",
+			      is_pci ? " and CONFIG_PCI_MSI" : "");
+	return true;
+}
+
+bool boot(struct settings *settings)
+{
+	bool is_pci = false;
+
+	if (!mount_basics() || !follow_plan(settings, &is_pci) || !check_drivers(settings, is_pci))
+		return false;
+	configure_card("lo", 0);
+	/* A name that resolves, whatever the root's /etc/hosts says. */
+	(void)!sethostname("localhost", strlen("localhost"));
+	write_file("/proc/sys/kernel/modprobe", "/init");
+	/* Supervisors inherit it, so that a command that eats all memory is the one to be killed.
+	 */
+	write_file("/proc/self/oom_score_adj", "-1000");
+	return true;
+}
+
+void watch_power_button(void)
+{
+	/* The machine has no other input device. */
+	int button = open("/dev/input/event0", O_RDONLY | O_CLOEXEC);
+	struct input_event event;
+
+	while (read(button, &event, sizeof(event)) == sizeof(event)) {
+		if (event.type == EV_KEY && event.code == KEY_POWER) {
+			sync();
+			reboot(RB_POWER_OFF);
+		}
+	}
+}

@@ -1,0 +1,149 @@
+/* Starting a command, and ending all that it has started. */
+#include <ctype.h>
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <pty.h>
+#include <signal.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+
+#include "guest/agent/agent.h"
+
+#define STATUS_CANNOT_RUN 126
+#define STATUS_NOT_FOUND 127
+
+static bool open_terminal(const struct start_message *start, int *ours, int *theirs)
+{
+	struct termios settings;
+
+	if (openpty(ours, theirs, NULL, NULL, &start->window) || tcgetattr(*theirs, &settings))
+		return failed(
+			"cannot open a terminal, for which the kernel needs CONFIG_UNIX98_PTYS");
+	settings.c_iflag |= IUTF8;
+	if (!start->is_raw) {
+		settings.c_lflag &= ~(ECHO | ISIG);
+		settings.c_oflag &= ~OPOST;
+	}
+	tcsetattr(*theirs, TCSANOW, &settings);
+	fcntl(*ours, F_SETFL, O_NONBLOCK);
+	return true;
+}
+
+static bool open_streams(const struct start_message *start, struct command *command, int theirs[3])
+{
+	int terminal = -1, ends[2];
+
+	command->terminal = -1;
+	for (int i = 0; i < 3; i++) {
+		if (start->is_terminal[i]) {
+			if (terminal < 0 && !open_terminal(start, &command->terminal, &terminal))
+				return false;
+			command->streams[i] = -1;
+			theirs[i] = terminal;
+			continue;
+		}
+		if (i == STDERR_FILENO && start->is_merged) {
+			command->streams[i] = -1;
+			theirs[i] = dup(theirs[STDOUT_FILENO]);
+			continue;
+		}
+		if (pipe(ends))
+			return failed("cannot make a pipe");
+		command->streams[i] = ends[i == STDIN_FILENO];
+		theirs[i] = ends[i != STDIN_FILENO];
+		fcntl(command->streams[i], F_SETFL, O_NONBLOCK);
+		/* A command that becomes another user can still open /dev/stdout. */
+		fchmod(theirs[i], 0666);
+	}
+	return true;
+}
+
+static void become_command(const struct job *job, const int streams[3], int report)
+{
+	sigset_t none;
+
+	write_file("/proc/self/oom_score_adj", "0");
+	if (!shares_enter(job)) {
+		(void)!write(report, failure(), strlen(failure()));
+		_exit(1);
+	}
+	setsid();
+	for (int i = 0; i < 3; i++) {
+		dup2(streams[i], i);
+		if (job->start.is_terminal[i])
+			ioctl(i, TIOCSCTTY, 0);
+	}
+	closefrom(STDERR_FILENO + 1);
+	umask(job->start.umask);
+	signal(SIGPIPE, SIG_DFL);
+	sigemptyset(&none);
+	sigprocmask(SIG_SETMASK, &none, NULL);
+	environ = job->variables;
+	execvp(job->arguments[0], job->arguments);
+
+	int code = errno;
+
+	dprintf(STDERR_FILENO, "buddyvm: cannot run %s: %s\n", job->arguments[0],
+		strerrordesc_np(code));
+	_exit(code == ENOENT ? STATUS_NOT_FOUND : STATUS_CANNOT_RUN);
+}
+
+bool command_start(const struct job *job, struct command *command)
+{
+	int theirs[3] = { -1, -1, -1 }, report[2];
+	char problem[400] = "";
+
+	if (!open_streams(&job->start, command, theirs))
+		return false;
+	if (pipe(report) || (command->pid = fork()) < 0)
+		return failed("cannot start a process");
+	if (!command->pid)
+		become_command(job, theirs, report[1]);
+	close(report[1]);
+	/* A terminal stays open here, so that it does not hang up while the command has it closed.
+	 */
+	for (int i = 0; i < 3; i++)
+		if (!job->start.is_terminal[i])
+			close(theirs[i]);
+
+	bool started = read(report[0], problem, sizeof(problem) - 1) == 0;
+
+	close(report[0]);
+	errno = 0;
+	return started || failed("%s", problem);
+}
+
+static pid_t parent_of(const char *pid)
+{
+	int fd = open(PATH("/proc/%s/stat", pid), O_RDONLY | O_CLOEXEC);
+	char line[256] = "";
+
+	if (fd < 0)
+		return 0;
+	(void)!read(fd, line, sizeof(line) - 1);
+	close(fd);
+
+	/* "PID (NAME) STATE PARENT ..." */
+	const char *name_end = strrchr(line, ')');
+
+	return name_end ? (pid_t)strtol(name_end + strlen(") S "), NULL, 10) : 0;
+}
+
+/* A supervisor is a subreaper, so the children of those that die become its own. */
+void command_kill_all(void)
+{
+	while (waitpid(-1, NULL, WNOHANG) >= 0) {
+		DIR *processes = opendir("/proc");
+		unsigned nr_killed = 0;
+
+		if (!processes)
+			return;
+		for (struct dirent *entry; (entry = readdir(processes));)
+			if (isdigit(entry->d_name[0]) && parent_of(entry->d_name) == getpid())
+				nr_killed += !kill((pid_t)strtol(entry->d_name, NULL, 10), SIGKILL);
+		closedir(processes);
+		while (nr_killed--)
+			wait(NULL);
+	}
+}

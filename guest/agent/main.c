@@ -1,0 +1,76 @@
+#include <signal.h>
+#include <sys/reboot.h>
+#include <sys/socket.h>
+#include <termios.h>
+
+/* It needs sys/socket.h first. */
+#include <linux/vm_sockets.h>
+
+#include "guest/agent/agent.h"
+
+static int listen_for_clients(void)
+{
+	struct sockaddr_vm address = { .svm_family = AF_VSOCK,
+				       .svm_port = AGENT_PORT,
+				       .svm_cid = VMADDR_CID_ANY };
+	int listener = socket(AF_VSOCK, SOCK_STREAM | SOCK_CLOEXEC, 0);
+
+	if (listener < 0 || bind(listener, (struct sockaddr *)&address, sizeof(address)) ||
+	    listen(listener, SOMAXCONN)) {
+		failed("cannot listen on vsock");
+		return -1;
+	}
+
+	/* The host refuses this, and knows from it that we listen. */
+	int knock = socket(AF_VSOCK, SOCK_STREAM | SOCK_CLOEXEC, 0);
+
+	address.svm_cid = VMADDR_CID_HOST;
+	(void)connect(knock, (struct sockaddr *)&address, sizeof(address));
+	close(knock);
+	return listener;
+}
+
+static void serve(int listener, const struct settings *settings)
+{
+	signal(SIGCHLD, SIG_IGN);
+	if (!access("/dev/input", F_OK) && !fork()) {
+		watch_power_button();
+		_exit(0);
+	}
+	for (;;) {
+		int client = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
+
+		if (client >= 0 && !fork()) {
+			close(listener);
+			supervise(client, settings);
+			_exit(0);
+		}
+		close(client);
+	}
+}
+
+/* The kernel starts its helper in the initramfs, which has neither modprobe nor modules. */
+static int pass_to_modprobe(char **argv)
+{
+	if (!chroot("/newest") && !chdir("/"))
+		execv("/sbin/modprobe", argv);
+	return 1;
+}
+
+int main(int argc, char **argv)
+{
+	static struct settings settings;
+
+	if (getpid() != 1 && argc) {
+		argv[0] = "modprobe";
+		return pass_to_modprobe(argv);
+	}
+
+	int listener = boot(&settings) ? listen_for_clients() : -1;
+
+	if (listener >= 0)
+		serve(listener, &settings);
+	dprintf(STDERR_FILENO, "\n" AGENT_COMPLAINT "%s\n", failure());
+	tcdrain(STDERR_FILENO);
+	return reboot(RB_AUTOBOOT);
+}

@@ -1,0 +1,86 @@
+/*
+ * What the agent and a client say to each other. Each command has a stream of its own, on which a
+ * message is a struct message_header and then its data. The agent speaks first.
+ */
+#ifndef GUEST_AGENT_PROTOCOL_H
+#define GUEST_AGENT_PROTOCOL_H
+
+#include <stdint.h>
+#include <sys/ioctl.h>
+
+#define AGENT_VERSION 1
+#define AGENT_PORT 1024
+#define AGENT_FS_TAG "buddyvm"
+/* Until it has a stream it can only write to the console, in lines that start with this. */
+#define AGENT_COMPLAINT "buddyvm-agent: "
+#define AGENT_LACKS "this kernel lacks "
+
+/*
+ * A file in the initramfs, with a line for each step of the boot:
+ *
+ *	module FILE		load it, and delete it
+ *	transport mmio|pci	which of the two must have a driver
+ *	network NAME N		the card is on a user network, 10.0.N.0/24
+ *	modules DIRECTORY	where on the host the kernel's other modules are
+ */
+#define AGENT_PLAN "plan"
+
+/* The last byte of each address on a user network. */
+#define USER_NET_HOST 2
+#define USER_NET_DNS 3
+#define USER_NET_GUEST 15
+
+/* As much as Linux takes in one argument. */
+#define MESSAGE_MAX_BYTES (128 * 1024)
+#define STREAM_CHUNK_BYTES (64 * 1024)
+/* How much input may be on its way, so that a signal never waits behind input that nobody reads. */
+#define INPUT_WINDOW_BYTES (2 * STREAM_CHUNK_BYTES)
+
+/* Where the data is a number, it is a uint32_t. */
+enum message_type {
+	/* From the agent: */
+	MESSAGE_READY,     /* AGENT_VERSION */
+	MESSAGE_STARTED,   /* nothing */
+	MESSAGE_STDOUT,    /* bytes */
+	MESSAGE_STDERR,    /* bytes */
+	MESSAGE_CONSUMED,  /* how many more bytes of input the command has taken */
+	MESSAGE_SIGNALLED, /* nothing; answers each MESSAGE_SIGNAL */
+	MESSAGE_EXITED,    /* the status, as a shell gives it */
+	MESSAGE_FAILED,    /* why the command could not be started, as text */
+	/* From the client, in this order: */
+	MESSAGE_SHARE, /* a struct share_message; the root comes first, and parents before children
+			*/
+	MESSAGE_VARIABLE, /* NAME=VALUE */
+	MESSAGE_ARGUMENT, /* text */
+	MESSAGE_START,    /* a struct start_message */
+	/* and then in any: */
+	MESSAGE_STDIN,  /* bytes; none at the end */
+	MESSAGE_SIGNAL, /* its number. SIGKILL ends all that the command has started */
+	MESSAGE_WINDOW, /* a struct winsize */
+	MESSAGE_CLOSED, /* 1 or 2: nobody reads that stream any more */
+};
+
+struct message_header {
+	uint32_t type, size;
+};
+
+#define JOB_MAX_SHARES 34 /* with the root and the working directory */
+
+struct share_message {
+	uint64_t key; /* the same for shares that can stand in for each other */
+	uint32_t server, read_only;
+	/* The mount point follows. */
+};
+
+struct start_message {
+	uint8_t is_terminal[3]; /* for each stream */
+	uint8_t is_raw;         /* the client's terminal leaves echo and editing to the guest's */
+	uint8_t is_merged;      /* standard error is standard output */
+	uint8_t is_last;        /* the guest ends with this command */
+	uint32_t umask;
+	struct winsize window;
+	int64_t seconds, nanoseconds; /* the host's time */
+				      /* The working directory follows. */
+};
+
+#endif

@@ -1,0 +1,152 @@
+/*
+ * Commands that ask for the same share use one server, so that they see the same inodes, with the
+ * same locks and mappings. Each holds a shared lock on /shares/KEY; a lock on /shares guards
+ * changes.
+ */
+#include <errno.h>
+#include <fcntl.h>
+#include <sched.h>
+#include <sys/file.h>
+#include <sys/mount.h>
+#include <sys/stat.h>
+#include <sys/utsname.h>
+
+#include "guest/agent/agent.h"
+
+#define SHARE_PATH(share, rest) PATH("/shares/%lx" rest, (share)->message.key)
+#define CHANGES_PATH(share, rest) PATH("/changes/%lx" rest, (share)->message.key)
+
+static int lock_shares(void)
+{
+	int fd = open("/shares", O_RDONLY | O_CLOEXEC);
+
+	flock(fd, LOCK_EX);
+	return fd;
+}
+
+static void dismiss(const struct share *share)
+{
+	char server[32] = "";
+
+	/* Removing a mount point also takes the mount out of other commands' namespaces. */
+	umount2(SHARE_PATH(share, "/root"), MNT_DETACH);
+	rmdir(SHARE_PATH(share, "/root"));
+	if (readlink(SHARE_PATH(share, "/server"), server, sizeof(server) - 1) > 0)
+		rmdir(server);
+	unlink(SHARE_PATH(share, "/server"));
+}
+
+static bool mount_overlay(struct job *job, const struct share *root)
+{
+	unsigned long key = root->message.key;
+	char options[256];
+
+	job->root_is_new = access(CHANGES_PATH(root, ""), F_OK);
+	snprintf(options, sizeof(options),
+		 "lowerdir=/host/%u,upperdir=/changes/%lx/upper,workdir=/changes/%lx/work,"
+		 "redirect_dir=on,index=off,xino=off",
+		 root->message.server, key, key);
+	if (!make_directory(CHANGES_PATH(root, "/upper")) ||
+	    !make_directory(CHANGES_PATH(root, "/work")) ||
+	    !make_directory(SHARE_PATH(root, "/root")) ||
+	    mount("overlay", SHARE_PATH(root, "/root"), "overlay", 0, options))
+		return failed("cannot mount the root");
+	return true;
+}
+
+static bool acquire(struct job *job, struct share *share)
+{
+	make_directory(SHARE_PATH(share, ""));
+	share->hold = open(SHARE_PATH(share, ""), O_RDONLY | O_CLOEXEC);
+
+	bool is_first = !flock(share->hold, LOCK_EX | LOCK_NB);
+
+	if (flock(share->hold, LOCK_SH))
+		return failed("cannot keep track of %s", share->at);
+	/* Remounting drops the cached names, so the new command sees the host as it is now. */
+	if (!is_first && share == job->shares) {
+		mount(NULL, SHARE_PATH(share, "/root"), NULL, MS_REMOUNT, NULL);
+		mount(NULL, "/host", NULL, MS_REMOUNT, NULL);
+	}
+	if (!is_first)
+		return true;
+	dismiss(share); /* what a supervisor that was killed has left */
+	if (symlink(PATH("/host/%u", share->message.server), SHARE_PATH(share, "/server")))
+		return failed("cannot keep track of %s", share->at);
+	return share != job->shares || mount_overlay(job, share);
+}
+
+bool shares_acquire(struct job *job)
+{
+	int lock = lock_shares();
+	bool ok = true;
+
+	for (unsigned i = 0; ok && i < job->nr_shares; i++)
+		ok = acquire(job, &job->shares[i]);
+	if (ok && !symlink(SHARE_PATH(job->shares, "/root"), "/next"))
+		rename("/next", "/newest");
+	close(lock);
+	return ok;
+}
+
+void shares_release(struct job *job)
+{
+	int lock = lock_shares();
+
+	for (struct share *share = job->shares; share < job->shares + job->nr_shares; share++) {
+		if (!flock(share->hold, LOCK_EX | LOCK_NB))
+			dismiss(share);
+		close(share->hold);
+		share->hold = -1;
+	}
+	close(lock);
+}
+
+static bool bind(const char *from, const char *to, bool read_only)
+{
+	if (!make_directory(to) || mount(from, to, NULL, MS_BIND | MS_REC, NULL) ||
+	    (read_only && mount(NULL, to, NULL, MS_REMOUNT | MS_BIND | MS_RDONLY, NULL)))
+		return failed("cannot mount %.200s", to);
+	return true;
+}
+
+/* None of it is essential. */
+static void furnish_root(const struct settings *settings)
+{
+	struct utsname kernel;
+
+	if (settings->dns_network) {
+		make_directory("/etc");
+		unlink("/etc/resolv.conf");
+		write_file("/etc/resolv.conf",
+			   PATH("nameserver 10.0.%u.%u\n", settings->dns_network, USER_NET_DNS));
+	}
+	if (settings->modules && !uname(&kernel) && make_directory("/lib/modules"))
+		(void)!symlink(settings->modules, PATH("/lib/modules/%s", kernel.release));
+}
+
+bool shares_enter(const struct job *job)
+{
+	static const char *const own[] = { "/dev", "/proc", "/sys", "/run" };
+	struct path servers[JOB_MAX_SHARES] = { 0 };
+
+	for (unsigned i = 1; i < job->nr_shares; i++)
+		(void)!readlink(SHARE_PATH(&job->shares[i], "/server"), servers[i].text,
+				sizeof(servers[i].text) - 1);
+
+	int initramfs = unshare(CLONE_NEWNS) ? -1 : open("/", O_PATH | O_CLOEXEC);
+
+	/* From then on absolute paths lead into the new root, and relative ones into the old. */
+	if (initramfs < 0 || chdir(SHARE_PATH(job->shares, "/root")) ||
+	    mount(".", "/", NULL, MS_MOVE, NULL) || chroot(".") || fchdir(initramfs))
+		return failed("cannot enter the root");
+	for (size_t i = 0; i < sizeof(own) / sizeof(own[0]); i++)
+		if (!bind(own[i] + 1, own[i], false))
+			return false;
+	if (job->root_is_new)
+		furnish_root(job->settings);
+	for (unsigned i = 1; i < job->nr_shares; i++)
+		if (!bind(servers[i].text + 1, job->shares[i].at, job->shares[i].message.read_only))
+			return false;
+	return !chdir(job->directory) || failed("cannot change to %.200s", job->directory);
+}

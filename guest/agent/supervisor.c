@@ -1,0 +1,287 @@
+/* One client's command: its request, its streams and signals, and its end. */
+#include <errno.h>
+#include <signal.h>
+#include <sys/prctl.h>
+#include <sys/signalfd.h>
+#include <sys/wait.h>
+#include <termios.h>
+#include <time.h>
+
+#include "guest/agent/agent.h"
+
+/* More than a pipe can hold, and so all that the command wrote before it ended. */
+#define LAST_OUTPUT_BYTES (2 << 20)
+#define NR_OUTPUTS 3
+
+struct supervisor {
+	struct channel channel;
+	struct job job;
+	struct command command;
+	int children; /* a signalfd */
+	bool ended;
+	uint32_t status;
+	struct output {
+		int fd;
+		enum message_type type;
+	} outputs[NR_OUTPUTS]; /* standard output and error, and the terminal */
+	int input_fd;
+	bool input_ended;
+	size_t input_size;
+	char input[INPUT_WINDOW_BYTES];
+};
+
+static void *must(void *allocation)
+{
+	if (!allocation)
+		abort();
+	return allocation;
+}
+
+static void add_word(char ***list, size_t *count, const struct message *message)
+{
+	*list = must(reallocarray(*list, *count + 2, sizeof(**list)));
+	(*list)[(*count)++] = must(strndup(message->data, message->size));
+	(*list)[*count] = NULL;
+}
+
+/* Returns the text that follows the structure. */
+static char *take_apart(const struct message *message, void *head, size_t size)
+{
+	memcpy(head, message->data, size);
+	return must(strndup(message->data + size, message->size - size));
+}
+
+static bool read_job(struct channel *channel, struct job *job)
+{
+	size_t nr_arguments = 0, nr_variables = 0;
+	struct message message;
+
+	channel_send_number(channel, MESSAGE_READY, AGENT_VERSION);
+	channel_flush(channel);
+	while (!job->directory && !channel->ended) {
+		if (!channel_next(channel, &message)) {
+			poll(&(struct pollfd){ channel->fd, POLLIN, 0 }, 1, -1);
+			channel_fill(channel);
+		} else if (message.type == MESSAGE_SHARE && job->nr_shares < JOB_MAX_SHARES) {
+			struct share *share = &job->shares[job->nr_shares++];
+
+			share->at = take_apart(&message, &share->message, sizeof(share->message));
+			share->hold = -1;
+		} else if (message.type == MESSAGE_VARIABLE) {
+			add_word(&job->variables, &nr_variables, &message);
+		} else if (message.type == MESSAGE_ARGUMENT) {
+			add_word(&job->arguments, &nr_arguments, &message);
+		} else if (message.type == MESSAGE_START) {
+			job->directory = take_apart(&message, &job->start, sizeof(job->start));
+		}
+	}
+	return job->directory && job->nr_shares && nr_arguments;
+}
+
+/* Linux loses time as it boots, and to make the host's new files would then be from the future. */
+static void catch_up(const struct start_message *start)
+{
+	struct timespec own, hosts = { start->seconds, start->nanoseconds };
+
+	clock_gettime(CLOCK_REALTIME, &own);
+	if (own.tv_sec < hosts.tv_sec ||
+	    (own.tv_sec == hosts.tv_sec && own.tv_nsec < hosts.tv_nsec))
+		clock_settime(CLOCK_REALTIME, &hosts);
+}
+
+static void close_stream(int *fd)
+{
+	close(*fd);
+	*fd = -1;
+}
+
+/* Those that a terminal or timeout(1) would send to a whole job go to its process group. */
+static void send_signal(struct supervisor *self, int number)
+{
+	pid_t pid = self->command.pid;
+
+	channel_send(&self->channel, MESSAGE_SIGNALLED, "", 0);
+	kill(number == SIGUSR1 || number == SIGUSR2 ? pid : -pid, number);
+	if (number == SIGKILL) {
+		command_kill_all();
+		self->ended = true;
+		self->status = 128 + SIGKILL;
+	}
+}
+
+static void take_messages(struct supervisor *self)
+{
+	struct message message;
+	struct winsize window;
+
+	while (channel_next(&self->channel, &message)) {
+		if (message.type == MESSAGE_STDIN &&
+		    message.size <= sizeof(self->input) - self->input_size) {
+			memcpy(self->input + self->input_size, message.data, message.size);
+			self->input_size += message.size;
+			self->input_ended = !message.size;
+		} else if (message.type == MESSAGE_SIGNAL) {
+			send_signal(self, (int)message_number(&message));
+		} else if (message.type == MESSAGE_WINDOW && message.size == sizeof(window)) {
+			memcpy(&window, message.data, sizeof(window));
+			ioctl(self->command.terminal, TIOCSWINSZ, &window);
+		} else if (message.type == MESSAGE_CLOSED) {
+			close_stream(&self->outputs[message_number(&message) != STDOUT_FILENO].fd);
+		}
+	}
+}
+
+/* Input that the command has closed is never reported as consumed, so the client stops reading. */
+static void feed_input(struct supervisor *self)
+{
+	ssize_t size = self->input_size ? write(self->input_fd, self->input, self->input_size) : 0;
+
+	if (size > 0) {
+		self->input_size -= size;
+		memmove(self->input, self->input + size, self->input_size);
+		channel_send_number(&self->channel, MESSAGE_CONSUMED, size);
+	}
+	if ((size >= 0 || errno == EAGAIN) && (self->input_size || !self->input_ended))
+		return;
+	if (self->input_fd == self->command.terminal)
+		(void)!write(self->input_fd, &(char){ CEOF }, 1);
+	else
+		close(self->input_fd);
+	self->input_fd = -1;
+}
+
+/* Returns how many bytes there were. */
+static size_t pass_output(struct supervisor *self, struct output *output)
+{
+	char bytes[STREAM_CHUNK_BYTES];
+	ssize_t size = output->fd < 0 ? 0 : read(output->fd, bytes, sizeof(bytes));
+
+	if (output->fd >= 0 && (!size || (size < 0 && errno != EAGAIN)))
+		close_stream(&output->fd);
+	if (size > 0 && !self->channel.ended)
+		channel_send(&self->channel, output->type, bytes, size);
+	return size > 0 ? size : 0;
+}
+
+/* Returns whether any descendant is left. */
+static bool reap(struct supervisor *self)
+{
+	struct signalfd_siginfo signal;
+	int status;
+	pid_t pid;
+
+	(void)!read(self->children, &signal, sizeof(signal));
+	while ((pid = waitpid(-1, &status, WNOHANG)) > 0) {
+		if (pid == self->command.pid && !self->ended) {
+			self->status =
+				WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
+			self->ended = true;
+		}
+	}
+	return !pid;
+}
+
+static void wait_and_copy(struct supervisor *self)
+{
+	struct channel *channel = &self->channel;
+	struct pollfd fds[3 + NR_OUTPUTS] = {
+		channel_events(channel, true),
+		{ self->children, POLLIN, 0 },
+		{ self->input_size ? self->input_fd : -1, POLLOUT, 0 },
+	};
+
+	for (int i = 0; i < NR_OUTPUTS; i++)
+		fds[3 + i] =
+			(struct pollfd){ channel->out_size ? -1 : self->outputs[i].fd, POLLIN, 0 };
+	poll(fds, 3 + NR_OUTPUTS, -1);
+	if (fds[0].revents & ~POLLOUT)
+		channel_fill(channel);
+	for (int i = 0; i < NR_OUTPUTS; i++)
+		if (fds[3 + i].revents)
+			pass_output(self, &self->outputs[i]);
+	if (fds[1].revents)
+		reap(self);
+}
+
+static void run(struct supervisor *self)
+{
+	const struct command *command = &self->command;
+	const uint8_t *is_terminal = self->job.start.is_terminal;
+
+	self->input_fd = is_terminal[0] ? command->terminal : command->streams[0];
+	self->outputs[0] = (struct output){ command->streams[1], MESSAGE_STDOUT };
+	self->outputs[1] = (struct output){ command->streams[2], MESSAGE_STDERR };
+	self->outputs[2] = (struct output){ command->terminal,
+					    is_terminal[1] ? MESSAGE_STDOUT : MESSAGE_STDERR };
+	channel_send(&self->channel, MESSAGE_STARTED, "", 0);
+	for (;;) {
+		take_messages(self);
+		if (self->input_fd >= 0)
+			feed_input(self);
+		channel_flush(&self->channel);
+		if (self->ended || self->channel.ended)
+			break;
+		wait_and_copy(self);
+	}
+	if (self->channel.ended || self->job.start.is_last)
+		command_kill_all();
+	if (self->input_fd != command->terminal)
+		close_stream(&self->input_fd);
+	for (int i = 0; i < NR_OUTPUTS; i++)
+		for (size_t size = 1, total = 0; size && total < LAST_OUTPUT_BYTES; total += size)
+			size = pass_output(self, &self->outputs[i]);
+}
+
+static void hang_up(struct channel *channel)
+{
+	while (channel->out_size && !channel->ended) {
+		struct pollfd writable = channel_events(channel, false);
+
+		poll(&writable, 1, -1);
+		channel_flush(channel);
+	}
+	channel_close(channel);
+}
+
+void supervise(int socket, const struct settings *settings)
+{
+	static struct supervisor self;
+	sigset_t children;
+
+	self.channel.fd = socket;
+	self.job.settings = settings;
+	if (!read_job(&self.channel, &self.job))
+		return;
+	catch_up(&self.job.start);
+	signal(SIGCHLD, SIG_DFL);
+	signal(SIGPIPE, SIG_IGN);
+	sigemptyset(&children);
+	sigaddset(&children, SIGCHLD);
+	sigprocmask(SIG_BLOCK, &children, NULL);
+	self.children = signalfd(-1, &children, SFD_NONBLOCK);
+	prctl(PR_SET_CHILD_SUBREAPER, 1);
+	if (!shares_acquire(&self.job) || !command_start(&self.job, &self.command)) {
+		command_kill_all();
+		shares_release(&self.job);
+		channel_send_parts(&self.channel, MESSAGE_FAILED, "", 0, failure());
+		hang_up(&self.channel);
+		return;
+	}
+	run(&self);
+
+	bool lingers = reap(&self);
+
+	if (self.job.start.is_last)
+		sync();
+	else if (!lingers)
+		shares_release(&self.job);
+	channel_send_number(&self.channel, MESSAGE_EXITED, self.status);
+	hang_up(&self.channel);
+	if (!lingers)
+		return;
+	/* What the command left running keeps its shares, and its output is dropped. */
+	self.input_size = 0;
+	while (reap(&self))
+		wait_and_copy(&self);
+	shares_release(&self.job);
+}

@@ -1,0 +1,65 @@
+#include <errno.h>
+#include <fcntl.h>
+#include <stdarg.h>
+#include <sys/stat.h>
+
+#include "guest/agent/agent.h"
+
+static char message[400];
+
+struct path format_path(const char *format, ...)
+{
+	struct path path;
+	va_list arguments;
+
+	va_start(arguments, format);
+	vsnprintf(path.text, sizeof(path.text), format, arguments);
+	va_end(arguments);
+	return path;
+}
+
+bool failed(const char *format, ...)
+{
+	int code = errno;
+	va_list arguments;
+
+	va_start(arguments, format);
+	vsnprintf(message, sizeof(message), format, arguments);
+	va_end(arguments);
+	if (code)
+		snprintf(message + strlen(message), sizeof(message) - strlen(message), ": %s",
+			 strerrordesc_np(code));
+	return false;
+}
+
+const char *failure(void)
+{
+	return message;
+}
+
+bool write_file(const char *path, const char *text)
+{
+	int fd = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0644);
+	bool written = fd >= 0 && write(fd, text, strlen(text)) >= 0;
+
+	if (fd >= 0)
+		close(fd);
+	return written;
+}
+
+bool make_directory(const char *path)
+{
+	if (!mkdir(path, 0755) || errno == EEXIST)
+		return true;
+
+	const char *slash = strrchr(path, '/');
+
+	if (errno != ENOENT || !slash || slash == path)
+		return false;
+
+	char *parent = strndup(path, slash - path);
+	bool made = parent && make_directory(parent) && (!mkdir(path, 0755) || errno == EEXIST);
+
+	free(parent);
+	return made;
+}
