@@ -93,6 +93,15 @@ int file_create(const char *path, int *created, struct error *error)
 	return ret;
 }
 
+struct file_id file_identify(const char *path)
+{
+	struct stat status;
+
+	if (!path || stat(path, &status))
+		return (struct file_id){ 0 };
+	return (struct file_id){ status.st_dev, status.st_ino };
+}
+
 bool file_is_same(const char *path, const char *other)
 {
 	struct stat a, b;

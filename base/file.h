@@ -10,12 +10,18 @@ struct file {
 	uint64_t size_bytes;
 };
 
+struct file_id {
+	uint64_t device, inode;
+};
+
 /* Opens a regular file or a block device, and never waits as opening a FIFO would. */
 int file_open(struct file *file, const char *path, int flags, struct error *error);
 /* Fails, with the remedy, if a guest, another program or a mounted loop device is in the way. */
 int file_lock(int fd, const char *path, bool to_write, const char *remedy, struct error *error);
 /* Creates or empties a file to write to, unless it is in use: a disk, a swap file, another log. */
 int file_create(const char *path, int *created, struct error *error);
+/* All zero if the path is NULL or missing. */
+struct file_id file_identify(const char *path);
 /* False if either is NULL or missing. */
 bool file_is_same(const char *path, const char *other);
 /* Reads what follows prefix on the first line that starts with it, as in the files of /proc. */

@@ -31,17 +31,18 @@ static const int vcpu_calls[] = {
 static const int device_calls[] = {
 	SYS_read,      SYS_pread64,         SYS_pwrite64,        SYS_fdatasync,     SYS_fallocate,
 	SYS_fadvise64, SYS_getrandom,       SYS_mincore,         SYS_set_mempolicy, SYS_eventfd2,
-	SYS_close,     SYS_clock_nanosleep, SYS_process_madvise,
+	SYS_close,     SYS_clock_nanosleep, SYS_process_madvise, SYS_epoll_wait,
 };
 
 static const int control_calls[] = {
-	SYS_ioctl,           SYS_openat,     SYS_newfstatat,   SYS_fstat,        SYS_statx,
-	SYS_lseek,           SYS_fcntl,      SYS_flock,        SYS_unlink,       SYS_unlinkat,
-	SYS_linkat,          SYS_access,     SYS_accept4,      SYS_sendto,       SYS_recvfrom,
-	SYS_shutdown,        SYS_socketpair, SYS_writev,       SYS_mremap,       SYS_userfaultfd,
-	SYS_prctl,           SYS_seccomp,    SYS_rt_sigaction, SYS_gettimeofday, SYS_rseq,
-	SYS_set_robust_list, SYS_getuid,     SYS_geteuid,      SYS_getgid,       SYS_getegid,
-	SYS_getpgrp,         SYS_sysinfo,    SYS_ftruncate,    SYS_setsockopt,   SYS_getdents64,
+	SYS_ioctl,           SYS_openat,        SYS_newfstatat,   SYS_fstat,        SYS_statx,
+	SYS_lseek,           SYS_fcntl,         SYS_flock,        SYS_unlink,       SYS_unlinkat,
+	SYS_linkat,          SYS_access,        SYS_accept4,      SYS_sendto,       SYS_recvfrom,
+	SYS_shutdown,        SYS_socketpair,    SYS_writev,       SYS_mremap,       SYS_userfaultfd,
+	SYS_prctl,           SYS_seccomp,       SYS_rt_sigaction, SYS_gettimeofday, SYS_rseq,
+	SYS_set_robust_list, SYS_getuid,        SYS_geteuid,      SYS_getgid,       SYS_getegid,
+	SYS_getpgrp,         SYS_sysinfo,       SYS_ftruncate,    SYS_setsockopt,   SYS_getdents64,
+	SYS_recvmsg,         SYS_epoll_create1, SYS_epoll_ctl,
 };
 
 /* Compiled once, since a filter takes far longer to compile than to load. */
@@ -70,11 +71,13 @@ static bool add_rules(scmp_filter_ctx rules, enum thread_role role)
 {
 	if (allow_all(rules, vcpu_calls, ARRAY_SIZE(vcpu_calls)) ||
 	    allow_if(rules, SYS_mmap, 2, PROT_EXEC, 0) ||
-	    allow_if(rules, SYS_mprotect, 2, PROT_EXEC, 0))
+	    allow_if(rules, SYS_mprotect, 2, PROT_EXEC, 0) ||
+	    (role != THREAD_CONTROL && allow_if(rules, SYS_ioctl, 1, UINT32_MAX, KVM_SIGNAL_MSI)))
 		return false;
 	if (role == THREAD_VCPU)
 		return !allow_if(rules, SYS_ioctl, 1, UINT32_MAX, KVM_RUN) &&
 		       !allow_if(rules, SYS_ioctl, 1, UINT32_MAX, KVM_GET_REGS) &&
+		       !allow_if(rules, SYS_ioctl, 1, UINT32_MAX, KVM_IOEVENTFD) &&
 		       !allow_if(rules, SYS_ioctl, 1, UINT32_MAX, KVM_KVMCLOCK_CTRL);
 	if (allow_all(rules, device_calls, ARRAY_SIZE(device_calls)))
 		return false;

@@ -7,9 +7,16 @@ cc_library(
         "//vmm:__subpackages__",
     ],
     deps = [
-        "//mm",
         "//base",
+        "//guest:agent_protocol",
+        "//mm",
     ],
+)
+
+cc_library(
+    name = "fs_protocol",
+    hdrs = ["virtio/fs_protocol.h"],
+    visibility = ["//job:__pkg__"],
 )
 
 # For tests that compile the library themselves, under a sanitizer.

@@ -84,25 +84,32 @@ static int open_direct(struct disk_image *image, const struct disk_config *confi
 
 int disk_image_open(struct disk_image *image, const struct disk_config *config, struct error *error)
 {
-	int mode = config->read_only ? O_RDONLY : O_RDWR;
+	bool read_only = config->read_only || config->temporary;
+	int mode = read_only ? O_RDONLY : O_RDWR;
 
-	*image = (struct disk_image){ .file.fd = -1, .direct_fd = -1 };
+	*image = (struct disk_image){ .file.fd = -1,
+				      .direct_fd = -1,
+				      .changes_fd = config->temporary ? config->changes_fd : -1 };
 	/* On a block device, O_EXCL fails while the host has it, or a partition of it, in use. */
-	int ret = file_open(&image->file, config->path, config->read_only ? mode : mode | O_EXCL,
-			    error);
+	int ret = file_open(&image->file, config->path, read_only ? mode : mode | O_EXCL, error);
 
 	if (ret == -EBUSY)
 		error_set(error, 0, "%s is in use, by the host or a guest; unmount it first",
 			  config->path);
 	if (ret == -ENOENT && strchr(basename(config->path), ','))
-		error_prefix(error, "a disk's only flags are ro, direct, raw and serial=TEXT");
+		error_prefix(error,
+			     "a disk's only flags are ro, temp, direct, raw and serial=TEXT");
 	if (!ret)
-		ret = file_lock(image->file.fd, config->path, !config->read_only,
-				"only guests that all give ',ro' can share a disk", error);
+		ret = file_lock(image->file.fd, config->path, !read_only,
+				"only guests that all give ',ro' or ',temp' can share a disk",
+				error);
 	if (!ret)
 		ret = check_format(&image->file, config, error);
 	if (!ret)
 		image->sector_bytes = find_sector_bytes(&image->file);
+	if (!ret && config->temporary && changes_fit(image->changes_fd, image->file.size_bytes))
+		ret = fail_errno(error, "cannot make room in TMPDIR for the writes to %s",
+				 config->path);
 	return ret || !config->direct ? ret : open_direct(image, config, mode, error);
 }
 
@@ -120,11 +127,18 @@ int disk_image_read(struct disk_image *image, void *data, size_t size, uint64_t 
 {
 	int ret = image->direct_fd < 0 ? -EINVAL : read_at(image->direct_fd, data, size, offset);
 
-	return ret == -EINVAL ? read_at(image->file.fd, data, size, offset) : ret;
+	if (ret == -EINVAL)
+		ret = read_at(image->file.fd, data, size, offset);
+	if (!ret && image->changes_fd >= 0)
+		ret = changes_read(image->changes_fd, image->file.size_bytes, data, size, offset);
+	return ret;
 }
 
 int disk_image_write(struct disk_image *image, const void *data, size_t size, uint64_t offset)
 {
+	if (image->changes_fd >= 0)
+		return changes_write(image->changes_fd, image->file.size_bytes, data, size, offset);
+
 	int ret = image->direct_fd < 0 ? -EINVAL : write_at(image->direct_fd, data, size, offset);
 
 	return ret == -EINVAL ? write_at(image->file.fd, data, size, offset) : ret;
@@ -133,7 +147,7 @@ int disk_image_write(struct disk_image *image, const void *data, size_t size, ui
 /* Linux reports a lost write once and forgets it, so a later success would be a lie. */
 int disk_image_flush(struct disk_image *image)
 {
-	if (fdatasync(image->file.fd) && !image->flush_error)
+	if (image->changes_fd < 0 && fdatasync(image->file.fd) && !image->flush_error)
 		image->flush_error = negative_errno();
 	return image->flush_error;
 }
@@ -141,8 +155,8 @@ int disk_image_flush(struct disk_image *image)
 /* It is a hint, which a file system without holes, or with larger sectors, may ignore. */
 int disk_image_discard(struct disk_image *image, uint64_t offset, uint64_t size)
 {
-	if (fallocate(image->file.fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)offset,
-		      (off_t)size) &&
+	if (fallocate(image->changes_fd < 0 ? image->file.fd : image->changes_fd,
+		      FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)size) &&
 	    errno != EOPNOTSUPP && errno != EINVAL)
 		return negative_errno();
 	return 0;

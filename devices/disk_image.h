@@ -2,15 +2,16 @@
 #ifndef DEVICES_DISK_IMAGE_H
 #define DEVICES_DISK_IMAGE_H
 
-#include "base/file.h"
+#include "devices/disk_changes.h"
 
-#define SECTOR_BYTES 512
 #define DISK_SERIAL_MAX 20
 
 struct disk_config {
 	char *path;
 	bool read_only, direct;
 	bool raw; /* whatever its first bytes look like */
+	bool temporary;
+	int changes_fd; /* of a temporary disk, once it has one. It outlasts a restart */
 	char serial[DISK_SERIAL_MAX + 1];
 };
 
@@ -18,6 +19,7 @@ struct disk_image {
 	struct file file;
 	unsigned sector_bytes; /* what the guest is told */
 	int direct_fd;         /* the same file past the page cache, or -1 */
+	int changes_fd;        /* where writes go instead, or -1 */
 	int flush_error;       /* of the first flush that failed */
 };
 

@@ -22,7 +22,10 @@ cc_library(
     srcs = glob(["options/*.c"]),
     hdrs = glob(["options/*.h"]),
     visibility = ["//tests:__subpackages__"],
-    deps = [":vmm"],
+    deps = [
+        ":vmm",
+        "//job:config",
+    ],
 )
 
 cc_library(
@@ -54,7 +57,10 @@ cc_library(
         "//:__pkg__",
         "//tests:__subpackages__",
     ],
-    deps = [":monitor"],
+    deps = [
+        ":monitor",
+        "//job",
+    ],
 )
 
 # For tests that compile the library themselves, under a sanitizer.

@@ -2,6 +2,9 @@
 #ifndef VMM_CONFIG_H
 #define VMM_CONFIG_H
 
+#include <unistd.h>
+
+#include "devices/virtio/mmio.h"
 #include "devices/virtio/types.h"
 
 #define VM_MAX_CPUS 64
@@ -10,10 +13,11 @@
 #define VM_MIN_MEMORY (2 * MIB)
 #define VM_MAX_MEMORY (1024 * GIB)
 
-/* The balloon comes first, then the random number generator, disks and network cards. */
-#define VM_MAX_DEVICES (2 + VM_MAX_DISKS + VM_MAX_NETS)
+/* In order: the balloon, entropy, disks, network cards, and an agent's vsock and file system. */
+#define VM_MAX_DEVICES (2 + VM_MAX_DISKS + VM_MAX_NETS + 2)
 #define VM_DEVICE_ADDRESS(i) (UINT64_C(0xd0000000) + (uint64_t)(i)*VIRTIO_MMIO_BYTES)
-#define VM_DEVICE_IRQ(i) (6 + (i))
+/* The I/O APIC has 24 lines, so the last two devices take 1 and 3. */
+#define VM_DEVICE_IRQ(i) ((i) < 18 ? 6 + (i) : 1 + 2 * ((i)-18))
 #define VM_IOAPIC_ADDRESS 0xfec00000
 #define VM_LAPIC_ADDRESS 0xfee00000
 
@@ -24,7 +28,13 @@ enum serial_mode {
 	SERIAL_NONE
 };
 
-/* It owns its strings. */
+enum transport {
+	TRANSPORT_ANY, /* mmio, unless the kernel of a guest with an agent lacks that */
+	TRANSPORT_MMIO,
+	TRANSPORT_PCI
+};
+
+/* It owns its strings and descriptors. Where it has no descriptor, there is 0. */
 struct vm_config {
 	struct guest_config memory;
 	char *kernel, *initrd, *append, *dump_dtb, *serial_path;
@@ -34,12 +44,24 @@ struct vm_config {
 	struct net_config nets[VM_MAX_NETS];
 	unsigned nr_disks, nr_nets;
 	enum serial_mode serial;
-	bool restart_on_reset, continue_on_panic;
+	bool restart_on_reset, continue_on_panic, has_agent;
+	enum transport transport;
+	/* From the client: the agent's initramfs, and the sockets of user networks. */
+	int initrd_fd, net_fds[VM_MAX_NETS];
 };
 
-static inline unsigned vm_nr_devices(const struct vm_config *config)
+static inline unsigned vm_nr_mmio_devices(const struct vm_config *config)
 {
-	return 2 + config->nr_disks + config->nr_nets;
+	if (config->transport == TRANSPORT_PCI)
+		return 0;
+	return 2 + config->nr_disks + config->nr_nets + 2 * config->has_agent;
+}
+
+static inline void vm_config_close(int *fd)
+{
+	if (*fd > 0)
+		close(*fd);
+	*fd = 0;
 }
 
 static inline void vm_config_clear(struct vm_config *config)
@@ -49,8 +71,13 @@ static inline void vm_config_clear(struct vm_config *config)
 	free(config->append);
 	free(config->dump_dtb);
 	free(config->serial_path);
-	for (unsigned i = 0; i < config->nr_disks; i++)
+	vm_config_close(&config->initrd_fd);
+	for (unsigned i = 0; i < config->nr_nets; i++)
+		vm_config_close(&config->net_fds[i]);
+	for (unsigned i = 0; i < config->nr_disks; i++) {
 		free(config->disks[i].path);
+		vm_config_close(&config->disks[i].changes_fd);
+	}
 	memset(config, 0, sizeof(*config));
 }
 

@@ -1,10 +1,6 @@
 #include "vmm/machine.h"
 
-#include <linux/virtio_ids.h>
-#include <linux/virtio_mmio.h>
 #include <sys/ioctl.h>
-
-#include "devices/tap.h"
 
 /* Three pages in the hole, which KVM needs on Intel CPUs. */
 #define TSS_ADDRESS 0xfffbd000
@@ -68,62 +64,11 @@ static int create_kvm_machine(struct machine *machine, struct error *error)
 	return ret;
 }
 
-static int wire_irq(struct machine *machine, int doorbell, unsigned irq, struct error *error)
+int machine_wire_irq(struct machine *machine, int doorbell, unsigned irq, struct error *error)
 {
 	struct kvm_irqfd request = { .fd = doorbell, .gsi = irq };
 
 	return ioctl(machine->fd, KVM_IRQFD, &request) ? fail_errno(error, "KVM_IRQFD") : 0;
-}
-
-/* A kick reaches the device's thread, and its interrupt the guest, without leaving the kernel. */
-static int add_virtio(struct machine *machine, struct virtio_device *device, struct error *error)
-{
-	unsigned index = machine->nr_devices++;
-
-	device->on_host_error = machine->ops->host_error;
-	device->context = machine->context;
-	int ret = virtio_start(device, error);
-	struct kvm_ioeventfd kick = { .addr = VM_DEVICE_ADDRESS(index) + VIRTIO_MMIO_QUEUE_NOTIFY,
-				      .len = sizeof(uint32_t),
-				      .fd = device->kick_doorbell };
-
-	machine->devices[index] = device;
-	bus_add(&machine->mmio, VM_DEVICE_ADDRESS(index), VIRTIO_MMIO_BYTES, &virtio_mmio_ops,
-		device);
-	if (!ret && ioctl(machine->fd, KVM_IOEVENTFD, &kick))
-		ret = fail_errno(error, "KVM_IOEVENTFD");
-	return ret ? ret : wire_irq(machine, device->irq_doorbell, VM_DEVICE_IRQ(index), error);
-}
-
-static int add_disk(struct machine *machine, const struct disk_config *config, struct error *error)
-{
-	struct virtio_device *disk;
-	int ret = virtio_blk_create(machine->guest, config, &disk, error);
-
-	return ret ? ret : add_virtio(machine, disk, error);
-}
-
-static int add_net(struct machine *machine, const struct net_config *config, struct error *error)
-{
-	int tap, ret = tap_open(config->tap, &tap, error);
-
-	if (ret)
-		return ret;
-	return add_virtio(machine, virtio_net_create(machine->guest, config, tap), error);
-}
-
-static int add_virtio_devices(struct machine *machine, const struct vm_config *config,
-			      struct error *error)
-{
-	int ret = add_virtio(machine, virtio_balloon_create(machine->guest), error);
-
-	if (!ret)
-		ret = add_virtio(machine, virtio_rng_create(machine->guest), error);
-	for (unsigned i = 0; !ret && i < config->nr_disks; i++)
-		ret = add_disk(machine, &config->disks[i], error);
-	for (unsigned i = 0; !ret && i < config->nr_nets; i++)
-		ret = add_net(machine, &config->nets[i], error);
-	return ret;
 }
 
 static int add_platform_devices(struct machine *machine, struct console *console,
@@ -136,8 +81,8 @@ static int add_platform_devices(struct machine *machine, struct console *console
 	uart_reset(&console->uart);
 	bus_add(&machine->ports, UART_PORT, UART_NR_PORTS, &uart_ops, &console->uart);
 	if (!ret)
-		ret = wire_irq(machine, machine->button_doorbell, POWER_BUTTON_IRQ, error);
-	return ret ? ret : wire_irq(machine, console->uart.irq_doorbell, UART_IRQ, error);
+		ret = machine_wire_irq(machine, machine->button_doorbell, POWER_BUTTON_IRQ, error);
+	return ret ? ret : machine_wire_irq(machine, console->uart.irq_doorbell, UART_IRQ, error);
 }
 
 int machine_create(const struct kvm *kvm, const struct vm_config *config, struct guest *guest,
@@ -163,7 +108,7 @@ int machine_create(const struct kvm *kvm, const struct vm_config *config, struct
 	if (!ret)
 		ret = add_platform_devices(machine, console, error);
 	if (!ret)
-		ret = add_virtio_devices(machine, config, error);
+		ret = machine_add_virtio(machine, error);
 	while (!ret && machine->nr_vcpus < config->nr_cpus)
 		ret = vcpu_create(machine, error);
 	if (ret) {
@@ -178,12 +123,11 @@ void machine_destroy(struct machine *machine)
 {
 	vcpus_set_state(machine, RUN_HALTED);
 	for (unsigned i = 0; i < machine->nr_devices; i++)
-		machine->devices[i]->stopping = true;
+		machine->slots[i].device->stopping = true;
 	guest_set_dying(machine->guest);
 	for (unsigned i = 0; i < machine->nr_vcpus; i++)
 		vcpu_destroy(&machine->vcpus[i]);
-	for (unsigned i = 0; i < machine->nr_devices; i++)
-		virtio_destroy(machine->devices[i]);
+	machine_remove_virtio(machine);
 	close_fd(machine->fd);
 	close_fd(machine->button_doorbell);
 	free(machine);
@@ -192,14 +136,4 @@ void machine_destroy(struct machine *machine)
 void machine_press_power_button(struct machine *machine)
 {
 	doorbell_ring(machine->button_doorbell);
-}
-
-const char *machine_find_undriven(const struct machine *machine)
-{
-	/* From the last, since a missing disk matters more than a missing balloon. */
-	for (unsigned i = machine->nr_devices; machine->entry.is_linux && i--;)
-		if (!machine->devices[i]->had_driver &&
-		    machine->devices[i]->type->id != VIRTIO_ID_RNG)
-			return machine->devices[i]->type->name;
-	return NULL;
 }

@@ -7,6 +7,7 @@
 
 #include "devices/console.h"
 #include "devices/power.h"
+#include "devices/virtio/pci.h"
 #include "vmm/boot/boot.h"
 #include "vmm/cpuid.h"
 #include "vmm/kvm.h"
@@ -48,6 +49,13 @@ enum run_state {
 	RUN_HALTED /* for good */
 };
 
+/* A device, and one of the transports. */
+struct virtio_slot {
+	struct virtio_device *device;
+	struct virtio_mmio mmio;
+	struct virtio_pci *pci;
+};
+
 struct machine {
 	const struct kvm *kvm;
 	const struct vm_config *config;
@@ -62,8 +70,10 @@ struct machine {
 
 	struct bus ports, mmio;
 	struct power power;
-	struct virtio_device *devices[VM_MAX_DEVICES];
+	struct pci_bus pci;
+	struct virtio_slot slots[VM_MAX_DEVICES];
 	unsigned nr_devices;
+	struct socket_device *vsock, *fs; /* if it has an agent */
 	struct vcpu vcpus[VM_MAX_CPUS];
 	unsigned nr_vcpus;
 
@@ -81,6 +91,11 @@ int machine_create(const struct kvm *kvm, const struct vm_config *config, struct
 /* Marks the guest as dying, since its threads may be waiting in faults. */
 void machine_destroy(struct machine *machine);
 void machine_press_power_button(struct machine *machine);
+int machine_wire_irq(struct machine *machine, int doorbell, unsigned irq, struct error *error);
+
+/* virtio.c */
+int machine_add_virtio(struct machine *machine, struct error *error);
+void machine_remove_virtio(struct machine *machine);
 /* The kind of the first device that Linux should have a driver for and has not, or NULL. */
 const char *machine_find_undriven(const struct machine *machine);
 

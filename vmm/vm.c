@@ -115,6 +115,25 @@ void vm_press_power_button(struct vm *vm)
 	emit(vm, VM_POWER_BUTTON, NULL);
 }
 
+int vm_attach(struct vm *vm, enum vm_socket kind, int fd, uint32_t *id, struct error *error)
+{
+	int ret;
+
+	pthread_mutex_lock(&vm->control_lock);
+	if (vm->machine && vm->config.has_agent) {
+		ret = sockets_add(kind == VM_SOCKET_AGENT ? vm->machine->vsock : vm->machine->fs,
+				  fd, id, error);
+	} else {
+		close(fd);
+		ret = fail(error, ENOTCONN,
+			   vm->config.has_agent ? "%s is ending or restarting"
+						: "%s has no agent; launch it with --agent",
+			   vm_name(vm));
+	}
+	pthread_mutex_unlock(&vm->control_lock);
+	return ret;
+}
+
 /* Pauses the guest when the pool cannot serve its faults, and resumes it when it can. */
 static void follow_memory(struct vm *vm, const char *message)
 {
@@ -127,6 +146,26 @@ static void follow_memory(struct vm *vm, const char *message)
 	pool_log(vm->vmm->pool, "%s: %s", vm_name(vm),
 		 paused ? message : "memory is available again");
 	set_pause_cause(vm, &vm->paused_for_memory, paused);
+}
+
+static const char *reopened_file(const struct vm_config *config, unsigned index)
+{
+	return index < 2 ? (index ? config->dump_dtb : config->kernel)
+			 : config->disks[index - 2].path;
+}
+
+/* Through a share, a guest could put a link to any file in place of its disk, and then restart. */
+static int check_files(const struct vm *vm, struct error *error)
+{
+	for (unsigned i = 0; vm->config.has_agent && i < VM_MAX_FILES; i++) {
+		const char *path = reopened_file(&vm->config, i);
+		struct file_id now = file_identify(path);
+
+		if (now.device != vm->files[i].device || now.inode != vm->files[i].inode)
+			return fail(error, ESTALE, "%s has been replaced; launch the guest anew",
+				    path);
+	}
+	return 0;
 }
 
 static int boot(void *context, struct error *error)
@@ -169,8 +208,10 @@ static void restart(struct vm *vm)
 	power_down(vm);
 	usleep(RESTART_PAUSE_US);
 	pthread_mutex_lock(&vm->control_lock);
-	int ret = guest_restart(vm->guest, boot, vm, &error);
+	int ret = check_files(vm, &error);
 
+	if (!ret)
+		ret = guest_restart(vm->guest, boot, vm, &error);
 	if (!ret) {
 		emit(vm, VM_RESTARTED, NULL);
 		apply_run_state(vm);
@@ -221,12 +262,14 @@ static void check_drivers(struct vm *vm)
 	const char *kind = vm->machine ? machine_find_undriven(vm->machine) : NULL;
 
 	vm->drivers_due_ms = NEVER;
-	if (kind && !*vm->warning.text)
+	/* An agent's client explains a boot that fails. */
+	if (kind && !*vm->warning.text && !vm->config.has_agent)
 		pool_log(vm->vmm->pool,
 			 "%s: warning: no driver has started its virtio-%s device; the kernel or "
-			 "its "
-			 "initrd needs ACPI, virtio_mmio and virtio_%s",
-			 vm_name(vm), kind, kind);
+			 "its initrd needs ACPI, %s and virtio_%s",
+			 vm_name(vm), kind,
+			 vm->config.transport == TRANSPORT_PCI ? "MSI, virtio_pci" : "virtio_mmio",
+			 kind);
 }
 
 /*
@@ -296,6 +339,7 @@ static void vm_main(void *argument)
 	} while (!mail.end);
 
 	vm->end_reason = mail.end;
+	vm->end_message = mail.end_message;
 	if (*mail.end_message.text)
 		pool_log(vm->vmm->pool, "%s: %s", vm_name(vm), mail.end_message.text);
 	if (mail.end == END_PANIC && !vm->config.continue_on_panic)
@@ -369,6 +413,9 @@ int vm_start(struct vm *vm, struct error *error)
 
 	int ret = console_create(&vm->console, error);
 
+	for (unsigned i = 0; !ret && i < vm->config.nr_disks; i++)
+		if (vm->config.disks[i].temporary)
+			ret = changes_create(&vm->config.disks[i].changes_fd, error);
 	if (!ret)
 		ret = guest_create(vm->vmm->pool, &vm->config.memory, memory_event, vm, &vm->guest,
 				   error);
@@ -376,6 +423,10 @@ int vm_start(struct vm *vm, struct error *error)
 		ret = boot(vm, error);
 	if (!ret)
 		prepare_warnings(vm);
+	for (unsigned i = 0; i < VM_MAX_FILES; i++)
+		vm->files[i] = file_identify(reopened_file(&vm->config, i));
+	if (!vm->config.restart_on_reset)
+		vm_config_close(&vm->config.initrd_fd);
 	/* Only now, so that a launch that fails leaves the last run's log alone. */
 	if (!ret && vm->config.serial == SERIAL_FILE)
 		ret = open_serial_file(vm, error);

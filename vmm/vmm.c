@@ -64,16 +64,19 @@ static int enlist(struct vmm *vmm, struct vm *vm, struct error *error)
 		return ret;
 	*link = vm;
 	vm->number = number_in(vm_name(vm));
+	vm->id = ++vmm->nr_launches;
 	vm->refs = 1;
 	vmm->nr_alive++;
 	return 0;
 }
 
-int vmm_launch(struct vmm *vmm, struct vm_config *config, struct vm **launched, struct error *error)
+int vmm_launch(struct vmm *vmm, struct vm_config *config, const void *owner, struct vm **launched,
+	       struct error *error)
 {
 	struct vm *vm = zalloc(sizeof(*vm));
 
 	vm->vmm = vmm;
+	vm->owner = owner;
 	vm->serial_fd = -1;
 	vm->config = *config;
 	memset(config, 0, sizeof(*config));
@@ -203,6 +206,34 @@ int vmm_find(struct vmm *vmm, const char *name, struct vm **found, struct error 
 		if (vms[i] != *found)
 			vm_put(vms[i]);
 	return ret;
+}
+
+/* With vmm->lock held. */
+static struct vm *find_owned(const struct vmm *vmm, const void *owner)
+{
+	struct vm *vm = vmm->vms;
+
+	while (vm && vm->owner != owner)
+		vm = vm->next;
+	return vm;
+}
+
+void vmm_end_owned(struct vmm *vmm, const void *owner)
+{
+	pthread_mutex_lock(&vmm->lock);
+	for (struct vm *vm; (vm = find_owned(vmm, owner));) {
+		vm_request_end(vm, END_KILLED, NULL);
+		pthread_cond_wait(&vmm->changed, &vmm->lock);
+	}
+	pthread_mutex_unlock(&vmm->lock);
+}
+
+void vmm_disown(struct vmm *vmm, const void *owner)
+{
+	pthread_mutex_lock(&vmm->lock);
+	for (struct vm *vm; (vm = find_owned(vmm, owner));)
+		vm->owner = NULL;
+	pthread_mutex_unlock(&vmm->lock);
 }
 
 void vmm_close(struct vmm *vmm, enum end_reason reason)

@@ -17,6 +17,7 @@
 #include "vmm/machine.h"
 
 #define VM_MAX_LOGGED_ERRORS 32
+#define VM_MAX_FILES (2 + VM_MAX_DISKS) /* that a restart opens again */
 
 enum vm_event {
 	VM_STOPPED,
@@ -51,6 +52,8 @@ struct vm {
 	struct vm *next;
 	unsigned number; /* in its name, for choosing another */
 	unsigned refs;
+	uint64_t id;       /* unlike its name, never used again */
+	const void *owner; /* with whom it ends, or NULL */
 	bool launched, gone;
 
 	pthread_mutex_t control_lock;
@@ -59,11 +62,13 @@ struct vm {
 	struct error warning; /* about its options, if there is one */
 
 	/* The vm thread's own: */
-	enum end_reason end_reason;   /* valid for VM_ENDED */
+	enum end_reason end_reason; /* valid for VM_ENDED */
+	struct error end_message;
 	struct host_error host_error; /* the latest; valid for VM_DISK_ERROR */
 	struct host_error logged_errors[VM_MAX_LOGGED_ERRORS];
 	unsigned nr_logged_errors;
 	uint64_t drivers_due_ms;
+	struct file_id files[VM_MAX_FILES]; /* as they were at its first boot */
 
 	pthread_mutex_t mail_lock;
 	pthread_cond_t mail_arrived;
@@ -72,6 +77,7 @@ struct vm {
 
 struct vmm {
 	struct pool *pool;
+	struct file_id swap_file;
 	/* Set before the first launch. Called on control threads; must not block. */
 	void (*on_event)(void *context, struct vm *vm, enum vm_event event, const char *message);
 	void *context;
@@ -81,6 +87,7 @@ struct vmm {
 	struct kvm kvm; /* opened by the first launch */
 	struct vm *vms; /* in the order of their launch */
 	unsigned nr_alive;
+	uint64_t nr_launches;
 	bool closing;
 };
 
@@ -89,13 +96,17 @@ void vmm_init(struct vmm *vmm, struct pool *pool);
 void vmm_close(struct vmm *vmm, enum end_reason reason);
 
 /* These return a reference, which vm_put() drops. vmm_launch() empties config. */
-int vmm_launch(struct vmm *vmm, struct vm_config *config, struct vm **launched,
+int vmm_launch(struct vmm *vmm, struct vm_config *config, const void *owner, struct vm **launched,
 	       struct error *error);
 /* Without a name, the only guest. */
 int vmm_find(struct vmm *vmm, const char *name, struct vm **found, struct error *error);
 /* Returns how many there are. */
 unsigned vmm_list(struct vmm *vmm, struct vm *vms[POOL_MAX_GUESTS]);
 void vm_put(struct vm *vm);
+/* Ends the guests that were launched for an owner, and waits until they have gone. */
+void vmm_end_owned(struct vmm *vmm, const void *owner);
+/* Lets them outlive it instead. */
+void vmm_disown(struct vmm *vmm, const void *owner);
 
 static inline const char *vm_name(const struct vm *vm)
 {
@@ -107,6 +118,13 @@ static inline bool vm_is_running(const struct vm *vm)
 	return !vm->stopped_by_user && !vm->paused_for_memory;
 }
 
+enum vm_socket {
+	VM_SOCKET_AGENT, /* a stream to its agent */
+	VM_SOCKET_SHARE, /* to a file server, which needs the id */
+};
+
+/* Takes over fd. */
+int vm_attach(struct vm *vm, enum vm_socket kind, int fd, uint32_t *id, struct error *error);
 void vm_set_stopped(struct vm *vm, bool stopped);
 void vm_press_power_button(struct vm *vm);
 void vm_request_end(struct vm *vm, enum end_reason reason, const char *message);

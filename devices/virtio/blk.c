@@ -25,6 +25,8 @@ static struct blk_device *blk_of(struct virtio_device *device)
 /* Passes on the result of a call to the host, and reports it if that is a refusal. */
 static int from_host(struct blk_device *blk, const char *operation, int ret)
 {
+	if (ret && blk->config->temporary && strcmp(operation, "read") != 0)
+		operation = "keep in TMPDIR the writes to";
 	if (ret)
 		virtio_report(&blk->virtio, &(struct host_error){ blk->config->path, operation,
 								  -ret, .is_disk = true });

@@ -14,19 +14,21 @@ void *virtio_create(const struct virtio_type *type, size_t size, struct guest *g
 	device->type = type;
 	device->guest = guest;
 	device->offered_features = features | BIT(VIRTIO_F_VERSION_1);
-	device->kick_doorbell = device->irq_doorbell = -1;
+	device->kick_doorbell = -1;
 	return device;
 }
 
-static void interrupt(struct virtio_device *device, uint32_t cause)
+/* The bits of the status are the same on both transports. */
+static void interrupt(struct virtio_device *device, unsigned source)
 {
-	device->interrupt_status |= cause;
-	doorbell_ring(device->irq_doorbell);
+	device->interrupt_status |=
+		source == VIRTIO_CONFIG_SOURCE ? VIRTIO_MMIO_INT_CONFIG : VIRTIO_MMIO_INT_VRING;
+	device->interrupt(device->transport, source);
 }
 
 void virtio_config_changed(struct virtio_device *device)
 {
-	interrupt(device, VIRTIO_MMIO_INT_CONFIG);
+	interrupt(device, VIRTIO_CONFIG_SOURCE);
 }
 
 static void complain(struct virtio_device *device, const char *reason)
@@ -82,10 +84,16 @@ bool virtio_next(struct virtio_device *device, unsigned queue, struct virtq_requ
 	return !problem;
 }
 
+void virtio_put_back(struct virtio_device *device, unsigned queue)
+{
+	device->queues[queue].next_available--;
+	device->budgets[queue]++;
+}
+
 void virtio_publish(struct virtio_device *device, unsigned queue)
 {
 	if (virtq_publish(&device->queues[queue]))
-		interrupt(device, VIRTIO_MMIO_INT_VRING);
+		interrupt(device, queue);
 }
 
 void virtio_complete(struct virtio_device *device, unsigned queue, uint16_t head, uint32_t written)
@@ -135,8 +143,6 @@ int virtio_start(struct virtio_device *device, struct error *error)
 	int ret = doorbell_create(&device->kick_doorbell, error);
 
 	if (!ret)
-		ret = doorbell_create(&device->irq_doorbell, error);
-	if (!ret)
 		ret = thread_start(&device->thread, THREAD_DEVICE, device->type->name, device_main,
 				   device, error);
 	return ret;
@@ -150,6 +156,5 @@ void virtio_destroy(struct virtio_device *device)
 	if (device->type->release)
 		device->type->release(device);
 	close_fd(device->kick_doorbell);
-	close_fd(device->irq_doorbell);
 	free(device);
 }

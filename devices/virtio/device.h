@@ -1,5 +1,6 @@
 /*
- * What all virtio devices share: the MMIO transport (version 2), and a thread that does the work.
+ * What all virtio devices share, whatever their transport: registers, and a thread that does the
+ * work.
  *
  * vCPU threads only touch registers. The device's thread serves the queues, and may wait in a fault
  * while it does; nothing outside this guest takes its locks. A malformed request marks the device
@@ -13,12 +14,12 @@
 #include <poll.h>
 
 #include "base/thread.h"
-#include "devices/bus.h"
 #include "devices/virtio/queue.h"
 
-#define VIRTIO_MMIO_BYTES 4096
 #define VIRTIO_MAX_QUEUES 4
 #define VIRTIO_MAX_CONFIG_BYTES 64
+/* An interrupt's source is a queue's number, or this. */
+#define VIRTIO_CONFIG_SOURCE VIRTIO_MAX_QUEUES
 
 struct virtio_device;
 
@@ -58,7 +59,10 @@ struct virtio_device {
 	const struct virtio_type *type;
 	struct guest *guest;
 	uint64_t offered_features;
-	int kick_doorbell, irq_doorbell;
+	int kick_doorbell;
+	/* Set by the transport. Called on any of the guest's threads. */
+	void (*interrupt)(void *transport, unsigned source);
+	void *transport;
 	struct thread thread;
 	_Atomic uint32_t status, interrupt_status;
 	_Atomic unsigned nr_complaints;
@@ -78,8 +82,6 @@ struct virtio_device {
 	unsigned budgets[VIRTIO_MAX_QUEUES]; /* requests left for this call of work() */
 };
 
-extern const struct bus_ops virtio_mmio_ops;
-
 /* Allocates size bytes that start with a struct virtio_device. */
 void *virtio_create(const struct virtio_type *type, size_t size, struct guest *guest,
 		    uint64_t features);
@@ -96,6 +98,8 @@ static inline bool virtio_has(const struct virtio_device *device, unsigned featu
 /* For work(). The first two return false when there is nothing more to do for now. */
 bool virtio_has_request(const struct virtio_device *device, unsigned queue);
 bool virtio_next(struct virtio_device *device, unsigned queue, struct virtq_request *request);
+/* Leaves the request that virtio_next() has just given for another time. */
+void virtio_put_back(struct virtio_device *device, unsigned queue);
 void virtio_complete(struct virtio_device *device, unsigned queue, uint16_t head, uint32_t written);
 /* Tells the driver of the requests that virtq_push() has returned. */
 void virtio_publish(struct virtio_device *device, unsigned queue);

@@ -12,6 +12,7 @@
 
 #define RECEIVE_QUEUE 0
 #define TRANSMIT_QUEUE 1
+#define FRAMES_AT_ONCE 32 /* for one interrupt */
 #define VLAN_TAG_BYTES 4
 #define HEADER_BYTES sizeof(struct virtio_net_hdr_v1)
 #define OFFLOAD_FEATURES                                                                           \
@@ -100,7 +101,7 @@ static void transmit(struct net_device *net)
 		if (packet->size < HEADER_BYTES + ETH_HLEN || request.readable.size ||
 		    guest_is_dying(device->guest))
 			packet->size = 0;
-		virtio_complete(device, TRANSMIT_QUEUE, request.head, 0);
+		virtq_push(&device->queues[TRANSMIT_QUEUE], request.head, 0);
 	}
 }
 
@@ -129,7 +130,6 @@ static unsigned count_buffers(struct net_device *net)
 	return missing ? 1 : count;
 }
 
-/* The driver must see all of a frame's buffers at once. */
 static void deliver(struct net_device *net, unsigned nr_buffers)
 {
 	struct virtio_device *device = &net->virtio;
@@ -148,7 +148,6 @@ static void deliver(struct net_device *net, unsigned nr_buffers)
 		done += written;
 		virtq_push(&device->queues[RECEIVE_QUEUE], request.head, written);
 	}
-	virtio_publish(device, RECEIVE_QUEUE);
 	packet->size = 0;
 }
 
@@ -166,14 +165,16 @@ static bool read_frame(struct net_device *net)
 	return packet->size;
 }
 
-/* While the guest has no buffer, frames wait in the host. */
-static void receive(struct net_device *net)
+/* While the guest has no buffer, frames wait in the host. Returns whether there may be more. */
+static bool receive(struct net_device *net)
 {
-	unsigned nr_buffers;
-
-	while (virtio_has_request(&net->virtio, RECEIVE_QUEUE) &&
-	       (net->received.size || read_frame(net)) && (nr_buffers = count_buffers(net)))
+	for (unsigned count = 0, nr_buffers; count < FRAMES_AT_ONCE; count++) {
+		if (!virtio_has_request(&net->virtio, RECEIVE_QUEUE) ||
+		    !(net->received.size || read_frame(net)) || !(nr_buffers = count_buffers(net)))
+			return false;
 		deliver(net, nr_buffers);
+	}
+	return true;
 }
 
 static void set_offloads(struct net_device *net, uint64_t features)
@@ -192,7 +193,10 @@ static uint64_t work(struct virtio_device *device)
 {
 	set_offloads(net_of(device), device->features);
 	transmit(net_of(device));
-	receive(net_of(device));
+	while (receive(net_of(device)))
+		virtio_publish(device, RECEIVE_QUEUE);
+	virtio_publish(device, RECEIVE_QUEUE);
+	virtio_publish(device, TRANSMIT_QUEUE);
 	return NEVER;
 }
 

@@ -6,10 +6,12 @@
 #include <net/if.h>
 
 #include "devices/disk_image.h"
-#include "devices/virtio/device.h"
+#include "devices/virtio/sockets.h"
 
 struct virtio_device *virtio_balloon_create(struct guest *guest);
 struct virtio_device *virtio_rng_create(struct guest *guest);
+int virtio_vsock_create(struct guest *guest, struct socket_device **device, struct error *error);
+int virtio_fs_create(struct guest *guest, struct socket_device **device, struct error *error);
 
 /* A device's config must outlive it. */
 int virtio_blk_create(struct guest *guest, const struct disk_config *config,

@@ -7,6 +7,8 @@ fuzz_library(
     srcs = [
         "//base:sources",
         "//devices:sources",
+        "//guest:agent_shared_sources",
+        "//job:sources",
         "//mm:sources",
         "//vmm:sources",
     ],
@@ -26,6 +28,8 @@ fuzz_library(
     name = "driver",
     testonly = True,
     srcs = [
+        "clients.c",
+        "clients.h",
         "driver.c",
         "driver.h",
     ],
@@ -36,9 +40,11 @@ fuzz_library(
     name = name,
     runs = runs,
 ) for name, runs in {
+    "agent": 6000,
     "kernel": 12000,
     "monitor": 700,
     "options": 8000,
+    "share": 4000,
     "topology": 22000,
     "uart": 12000,
 }.items()]
@@ -50,7 +56,10 @@ fuzz_library(
 ) for name, runs in {
     "balloon": 600,
     "blk": 3000,
+    "fs": 3000,
     "net": 4000,
+    "pci": 4000,
     "rng": 4000,
     "virtqueue": 1500,
+    "vsock": 3000,
 }.items()]

@@ -3,6 +3,8 @@
 #include <linux/virtio_config.h>
 #include <linux/virtio_mmio.h>
 
+#include "devices/virtio/mmio.h"
+
 #define MAX_STEPS 128
 #define MAX_CHAIN 8
 /* Each queue has this much from address 0 on, for its descriptors and then its two rings. */
@@ -18,12 +20,12 @@ struct driver {
 
 static void set(struct driver *driver, uint64_t offset, uint32_t value)
 {
-	virtio_mmio_ops.write(driver->device, offset, sizeof(value), value);
+	virtio_mmio_ops.write(driver->device->transport, offset, sizeof(value), value);
 }
 
 static uint32_t get(struct driver *driver, uint64_t offset)
 {
-	return virtio_mmio_ops.read(driver->device, offset, sizeof(uint32_t));
+	return virtio_mmio_ops.read(driver->device->transport, offset, sizeof(uint32_t));
 }
 
 /* Writes as a vCPU would, through a fault. A large guest keeps to what its pool can back. */
@@ -107,9 +109,9 @@ static void access_register(struct driver *driver, struct input *input, bool is_
 	unsigned size = (take(input, 1) + 7) % 8 + 1;
 
 	if (is_write)
-		virtio_mmio_ops.write(driver->device, offset, size, take(input, 4));
+		virtio_mmio_ops.write(driver->device->transport, offset, size, take(input, 4));
 	else
-		virtio_mmio_ops.read(driver->device, offset, size);
+		virtio_mmio_ops.read(driver->device->transport, offset, size);
 }
 
 static void scribble(struct driver *driver, struct input *input)
@@ -131,8 +133,11 @@ static void move(struct guest *guest, unsigned to)
 void drive(struct virtio_device *device, struct input *input, host_step_fn *host_step)
 {
 	struct driver driver = { device, VIRTQ_MAX_SIZE };
+	struct virtio_mmio mmio;
 	struct pollfd wake;
+	struct error error;
 
+	expect_success(virtio_mmio_init(&mmio, device, &error), &error);
 	for (unsigned count = 0; count < MAX_STEPS && input->size; count++) {
 		enum step step = take(input, 1) % NR_STEPS;
 
@@ -153,4 +158,5 @@ void drive(struct virtio_device *device, struct input *input, host_step_fn *host
 	}
 	virtio_work(device, &wake);
 	virtio_destroy(device);
+	close_fd(mmio.irq_doorbell);
 }

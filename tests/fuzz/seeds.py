@@ -92,6 +92,8 @@ def options():
     for pool, guest in zip(POOL_OPTIONS, GUEST_OPTIONS):
         yield from (seed(5, pool), seed(0x82, guest), seed(7, f"{pool} {guest}"))
     yield seed(7, "--nodes 2 " + GUEST_OPTIONS[1])
+    yield seed(10, "--kernel k --modules m --transport pci --disk d,temp --net user,forward=1:2 "
+               "--root r --share s,at=/a,ro --env A=b --cwd c --timeout 1.5 -- true")
     for option, limit in [("--node=1", 64), ("--set=trace=1", 64), ("--guest-node=1", 16),
                           ("--disk=d", 8), ("--net=tap=t", 8)]:
         for count in limit, limit + 1:
@@ -125,6 +127,8 @@ REQUESTS = [
     ("ref", {}),
     ("drain", []),
     ("launch", {"options": [1]}),
+    ("attach", {"descriptors": []}),
+    ("disown", {}),
     ("alloc", {"order": 10, "count": 99}),
     ("alloc", {"order": 1, "flags": "dma32", "count": 2, "policy": "bind:0"}),
     ("set", {"name": "watermark_scale_factor", "value": "100"}),
@@ -206,6 +210,8 @@ def virtqueue():
     yield b"\0" + start(0, 8) + submit(0, readable(b"x")) + poke(0x1002, pack("<H", 256))
     yield b"\0" + start() + submit(0, readable(b"x")) + poke(0x1004, pack("<H", 8))
     yield b"\0" + start() + write(0x44, 0) + write(0x80, 1) + write(0x44, 1)
+    table = pack("<QIHH", 2 * DATA, 8, 1, 1) + pack("<QIHH", 2 * DATA, 8, 2, 0)
+    yield b"\0" + start() + submit(0, pack("<QIBB", DATA + 1, 32, 4, 32) + table)
     yield b"\0" + write(0x20, 1) + write(0x70, 15)
     yield b"\0" + b"".join(map(read, [0, 4, 8, 12, 0x34, 0x60, 0xb0, 0x100]))
     yield bytes([LARGE_GUEST]) + start() + submit(
@@ -259,6 +265,115 @@ def rng():
     yield start() + submit(0, readable(b"x"))
 
 
+def client(step, data=None, padding=0):
+    """The steps of clients.h, for client 0."""
+    return host("BB", step, 0) + (b"" if data is None else
+                                  bytes([len(data)]) + data + pack("<H", padding))
+
+
+ATTACH, SEND, RECEIVE, LEAVE = range(4)
+FIRST_ID = 256
+
+
+def vsock():
+    def packet(op, size=0, port=FIRST_ID):
+        header = readable(pack("<QQIIIHHIII", 3, 2, 1024, port, size, 1, op, 0, 5000, 0))
+        return submit(1, header, *[readable(b"", size=size)] * bool(size)) + WORK
+
+    room = submit(0, writable(4096))
+    opened = start(0, 5) + client(ATTACH) + room * 8 + packet(1, port=7) + packet(2)
+    yield opened + client(SEND, b"x", 9000) + WORK + packet(6) + packet(7) + client(LEAVE) + WORK
+    yield opened + (packet(5, 60000) + client(RECEIVE)) * 3 + packet(4) + read(0x100)
+    yield opened + packet(5, 100000) * 5 + start() + room
+    yield start() + client(ATTACH) + client(LEAVE) + WORK + packet(5, 9) + submit(0, writable(44))
+
+
+def fs():
+    def request(queue, opcode, node, argument=b"", size=None):
+        data = readable(pack("<IIQQ16x", 0, opcode, 7, node) + argument, size=size)
+        return submit(queue, data, *[writable(16), writable(200)] * queue) + WORK
+
+    def reply(serial, head, padding):
+        return client(SEND, pack("<IiQ", 0, 0, serial * 256 + head), padding) + WORK
+
+    ready = client(ATTACH) + start(0, 5)
+    yield ready + request(1, 26, 0, pack("<4I", 7, 38, 4096, 0xffffffff)) + request(1, 3, 1)
+    yield ready + request(1, 1, 1, b"256") + reply(1, 0, 128) + request(0, 2, FIRST_ID << 40)
+    yield ready + request(1, 15, FIRST_ID << 40) + reply(1, 0, 999) + request(1, 38, 0)
+    yield ready + request(1, 16, FIRST_ID << 40, size=130000) * 3 + client(LEAVE) + WORK
+    yield ready + request(1, 11, 1, b"256") + start() + reply(1, 0, 0) + read(0x100)
+
+
+def pci():
+    def config(offset, value=None, size=4):
+        return pack("<BBBI", 0, 0, 4, 0x80000800 | offset & 0xfc) + pack(
+            "<BBBI", value is None, 4 + offset % 4, size, value or 0)
+
+    def bar(offset, value=None, size=4):
+        return pack("<BHBQ", 2 + (value is None), 0x2000 + offset, size, value or 0)
+
+    def memory(address, value):
+        return pack("<BHQ", 4, address, value)
+
+    driver = (config(4, 6, 2) + config(0xa6, 0x8000, 2) + bar(8, 1) + bar(12, 1) + bar(20, 11, 1)
+              + bar(26, 1, 2) + bar(32, 0x1000, 8) + bar(40, 0x2000) + bar(48, 0x3000)
+              + bar(28, 1, 2) + bar(20, 15, 1))
+    request = memory(0x1000, 0x4000) + memory(0x1008, 16 | 2 << 32) + memory(0x2000, 1 << 16)
+    yield driver + request + bar(0x200, 0, 2) + b"\5" + bar(0x1800) + bar(0x101c, 0) + bar(0x100)
+    yield driver + b"".join(bar(offset) for offset in range(0, 56, 4)) + bar(0x300) + bar(20, 0, 1)
+    yield driver + config(16, 0xffffffff) + config(16) + config(16, 0xe0004000) + config(4, 0)
+    yield config(0x98, 20) + config(0x9c, 1) + config(0xa0, 1) + config(0xa0) + config(0x34)
+
+
+def agent():
+    def message(kind, data=b""):
+        data = pack("<I", data) if isinstance(data, int) else data
+        return pack("<II", kind, len(data)) + data
+
+    ready = b"\3" + message(0, 1)
+    yield ready + message(1) + message(2, b"out") + message(3, b"err") + message(5) + message(6, 3)
+    yield ready + message(1) + message(4, 1 << 31) * 9 + pack("<II", 2, 1 << 20)
+    yield ready + message(7, b"\x1b[2Jfailed\n")
+
+
+def share():
+    def request(opcode, node, layout="", *values, names=()):
+        arguments = pack("<" + layout, *values) + b"".join(name + b"\0" for name in names)
+        return bytes([opcode, node, len(arguments)]) + arguments
+
+    def look_up(node, name):
+        return request(1, node, names=[name])
+
+    def change(node):
+        return (request(14, node, "II", 0o1002, 0) + request(13, 0, "Q", node, names=[b"hard"])
+                + request(4, node, "I12xQ44xI16x", 0x3f, 1, 0o600)
+                + request(21, node, "II", 1, 0, names=[b"user.a", b""])
+                + request(22, node, "II", 9, 0, names=[b"user.a"]) + request(23, node, "II", 99, 0)
+                + request(24, node, names=[b"user.a"]) + request(5, node) + request(17, node))
+
+    def make(node):
+        return (request(35, node, "4I", 2, 0o644, 0, 0, names=[b"new"])
+                + request(16, 0, "QQI20xB", 101, 0, 1, 1) + request(15, 0, "QQI20x", 101, 0, 9)
+                + request(43, 0, "3QQ", 101, 0, 9, 0) + request(46, 0, "QQQ", 101, 0, 3)
+                + request(9, node, "II", 0o755, 0, names=[b"dir"])
+                + request(8, node, "4I", 0o20644, 5, 0, 0, names=[b"device"])
+                + request(6, node, names=[b"to", b"/"])
+                + request(45, node, "QII", 0, 2, 0, names=[b"file", b"dir"])
+                + request(12, node, "Q", 0, names=[b"fence", b"moved"])
+                + request(10, node, names=[b"file"]) + request(11, node, names=[b"dir"])
+                + request(18, 0, "Q16x", 101))
+
+    for flags in b"\0", b"\1", b"\2":
+        for name in b"file", b"link", b"fifo", b"..", b"up/secret":
+            yield flags + look_up(255, b"256") + look_up(0, name) + change(1)
+        yield flags + make(0) + request(2, 1, "Q", 9) + request(11, 255, names=[b"256"])
+        yield flags + look_up(0, b"up") + look_up(1, b"secret") + make(1)
+        yield flags + look_up(0, b"fence") + look_up(1, b"file") + change(2) + make(1)
+        yield (flags + request(27, 0, "II", 0, 0) + request(44, 0, "QQI20x", 100, 0, 500)
+               + request(28, 0, "QQI20x", 100, 0, 4096) + request(30, 0, "QQ", 100, 0)
+               + request(29, 0, "Q16x", 100) + request(3, 2, "16x") + request(39, 0))
+
+
 def dictionary(name, seeds):
     """The seeds' words, and numbers at which limits lie."""
     limits = [0, 64, 256, 2 * MIB, 4 * MIB + 0x10000, 3 * GIB, 1 << 32, 1 << 42, 1 << 63, 1 << 64]
@@ -271,7 +386,8 @@ def dictionary(name, seeds):
 
 def main():
     name, directory, dictionary_path = sys.argv[1:]
-    makers = [balloon, blk, kernel, monitor, net, options, rng, topology, uart, virtqueue]
+    makers = [agent, balloon, blk, fs, kernel, monitor, net, options, pci, rng, share, topology,
+              uart, virtqueue, vsock]
     seeds = list({maker.__name__: maker for maker in makers}[name]())
     for number, seed in enumerate(seeds):
         Path(directory, f"seed-{number}").write_bytes(seed)

@@ -47,13 +47,16 @@ class Kernel:
         if not packages.exists():
             _fetch(self, directory)
         files = {
-            "vmlinuz": next(packages.glob("boot/vmlinuz-*")).read_bytes(),
             "initrd": _build_initramfs(self, packages),
             "cmdline": self.role.cmdline.encode(),
         }
+        (directory / "new").unlink(missing_ok=True)
         for name, data in files.items():
             (directory / "new").write_bytes(data)
             (directory / "new").rename(directory / name)
+        # Through a link, buddyvm finds the kernel's modules.
+        (directory / "new").symlink_to(next(packages.glob("boot/vmlinuz-*")).relative_to(directory))
+        (directory / "new").rename(directory / "vmlinuz")
 
 
 # docs/guests.md gives the reasons.

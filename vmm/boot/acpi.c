@@ -1,4 +1,4 @@
-/* ACPI tables for a hardware-reduced machine: no PIC, PIT, RTC, keyboard controller or PCI. */
+/* ACPI tables for a hardware-reduced machine: no PIC, PIT, RTC or keyboard controller. */
 #include "devices/power.h"
 #include "vmm/boot/aml.h"
 #include "vmm/boot/loader.h"
@@ -74,7 +74,8 @@ static uint64_t put_dsdt(const struct loader *loader, struct writer *out)
 {
 	size_t start = open_table(out, "DSDT", 2);
 
-	aml_describe_devices(out, vm_nr_devices(loader->config));
+	aml_describe_devices(out, vm_nr_mmio_devices(loader->config),
+			     loader->config->transport == TRANSPORT_PCI);
 	return close_table(loader, out, start);
 }
 

@@ -2,6 +2,7 @@
 
 #include <assert.h>
 
+#include "devices/pci/bus.h"
 #include "devices/power.h"
 #include "devices/uart.h"
 #include "vmm/config.h"
@@ -68,11 +69,22 @@ struct device {
 	unsigned unit;
 	uint16_t port, nr_ports;
 	uint32_t address, irq;
+	bool is_pci_bridge;
 };
+
+/* A range that a bridge passes on: its granularity, first, last, translation and length. */
+static void put_window(struct writer *list, uint64_t start, uint64_t size, size_t width)
+{
+	put_zeros(list, width);
+	put_number(list, start, width);
+	put_number(list, start + size - 1, width);
+	put_zeros(list, width);
+	put_number(list, size, width);
+}
 
 static void put_resources(struct writer *out, const struct device *device)
 {
-	uint8_t bytes[32] = { 0 };
+	uint8_t bytes[64] = { 0 };
 	struct writer list = { bytes, 0, sizeof(bytes) };
 
 	if (device->nr_ports) {
@@ -90,6 +102,12 @@ static void put_resources(struct writer *out, const struct device *device)
 	if (device->irq) {
 		put_bytes(&list, "\x89\x06\x00\x03\x01", 5); /* one interrupt, on a rising edge */
 		put_number(&list, device->irq, 4);
+	}
+	if (device->is_pci_bridge) {
+		put_bytes(&list, "\x88\x0d\x00\x02\x0c\x00", 6); /* bus numbers, fixed */
+		put_window(&list, 0, 1, 2);
+		put_bytes(&list, "\x87\x17\x00\x00\x0c\x01", 6); /* memory, fixed and writable */
+		put_window(&list, PCI_WINDOW_ADDRESS, PCI_WINDOW_BYTES, 4);
 	}
 	if (!list.used)
 		return;
@@ -135,7 +153,7 @@ static void put_power_button(struct writer *out)
 	close_package(out, events);
 }
 
-void aml_describe_devices(struct writer *out, unsigned nr_virtio_devices)
+void aml_describe_devices(struct writer *out, unsigned nr_mmio_devices, bool has_pci)
 {
 	size_t scope = open_package(out, OP_SCOPE);
 
@@ -150,7 +168,13 @@ void aml_describe_devices(struct writer *out, unsigned nr_virtio_devices)
 					 .port = POWER_PANIC_PORT,
 					 .nr_ports = 1 });
 	put_power_button(out);
-	for (unsigned i = 0; i < nr_virtio_devices; i++) {
+	if (has_pci)
+		put_device(out, (struct device){ .name = "PCI0",
+						 .hardware_id = "PNP0A03",
+						 .port = PCI_CONFIG_PORT,
+						 .nr_ports = PCI_NR_CONFIG_PORTS,
+						 .is_pci_bridge = true });
+	for (unsigned i = 0; i < nr_mmio_devices; i++) {
 		const char name[] = { 'V', 'R', (char)('0' + i / 10), (char)('0' + i % 10), 0 };
 
 		put_device(out, (struct device){ .name = name,

@@ -138,6 +138,9 @@ static int load_images(struct loader *loader)
 
 	if (!ret && (ret = kernel_parse(&kernel, &loader->kernel, loader->error)))
 		error_prefix(loader->error, config->kernel);
+	if (!ret && config->initrd_fd)
+		initrd = (struct file){ config->initrd_fd,
+					MAX(lseek(config->initrd_fd, 0, SEEK_END), 0) };
 	if (!ret && config->initrd)
 		ret = file_open(&initrd, config->initrd, O_RDONLY, loader->error);
 	if (!ret && config->initrd && !initrd.size_bytes)
@@ -154,7 +157,8 @@ static int load_images(struct loader *loader)
 	if (!ret)
 		ret = copy_in(loader, &initrd, 0, initrd.size_bytes, loader->initrd.address);
 	close_fd(kernel.fd);
-	close_fd(initrd.fd);
+	if (config->initrd)
+		close_fd(initrd.fd);
 	return ret;
 }
 
@@ -243,7 +247,7 @@ static int place_cmdline_and_dtb(struct loader *loader)
 	if (!text)
 		text = loader->kernel.is_linux ? "console=ttyS0" : "";
 
-	char *cmdline = cmdline_compose(text, vm_nr_devices(loader->config), dtb_address);
+	char *cmdline = cmdline_compose(text, vm_nr_mmio_devices(loader->config), dtb_address);
 	size_t length = strlen(cmdline);
 
 	if (length > limit)

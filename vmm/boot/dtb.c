@@ -134,7 +134,7 @@ static void put_devices(const struct loader *loader, void *blob)
 	ok(fdt_end_node(blob));
 	ok(fdt_end_node(blob));
 
-	for (unsigned i = 0; i < vm_nr_devices(loader->config); i++) {
+	for (unsigned i = 0; i < vm_nr_mmio_devices(loader->config); i++) {
 		begin_at(blob, "virtio", VM_DEVICE_ADDRESS(i));
 		put_string(blob, "compatible", "virtio,mmio");
 		put_range(blob, VM_DEVICE_ADDRESS(i), VIRTIO_MMIO_BYTES);

@@ -1,4 +1,4 @@
-/* `launch`, `console` and `monitor`: clients of a running pool. */
+/* `console` and `monitor`: clients of a running pool. */
 #include <signal.h>
 #include <sys/signalfd.h>
 #include <sys/socket.h>
@@ -7,57 +7,8 @@
 
 #include "vmm/cli/cli.h"
 #include "vmm/cli/shell.h"
-#include "vmm/options/options.h"
 
 #define SCRIPT_LINE_BYTES 8192
-
-static int describe_launch(int argc, const char *const *argv, json_t **args, struct error *error)
-{
-	struct options *options = options_create(NULL);
-	int ret = options_parse(options, OPTIONS_GUEST, argc, argv, error);
-	char *directory = getcwd(NULL, 0);
-	json_t *words = json_array();
-
-	for (int i = 0; !ret && i < argc; i++)
-		if (json_array_append_new(words, json_string(argv[i])))
-			ret = fail(error, EINVAL,
-				   "'%.60s' is not UTF-8, which the monitor needs; rename it",
-				   argv[i]);
-	*args = json_pack("{s:o, s:s}", "options", words, "directory", directory);
-	if (!ret && !*args)
-		ret = fail(error, EINVAL,
-			   "the current directory is gone, or its name is not UTF-8; use another");
-	options_destroy(options);
-	free(directory);
-	return ret;
-}
-
-enum status cli_launch(int argc, const char *const *argv, struct error *error)
-{
-	json_t *args = NULL, *result = NULL;
-	enum status status = STATUS_FAILED;
-	struct remote remote;
-
-	if (argv[0][0] == '-') {
-		error_set(error, 0, "the socket comes first: buddyvm launch SOCKET GUEST");
-		return STATUS_USAGE;
-	}
-	if (describe_launch(argc - 1, argv + 1, &args, error)) {
-		status = STATUS_USAGE;
-	} else if (!remote_connect(&remote, argv[0], error)) {
-		if (!remote_call(&remote, "launch", json_incref(args), &result, error)) {
-			if (*get_text(result, "warning"))
-				fprintf(stderr, "buddyvm: warning: %s\n",
-					get_text(result, "warning"));
-			puts(get_text(result, "name"));
-			status = STATUS_DONE;
-		}
-		remote_close(&remote);
-	}
-	json_decref(args);
-	json_decref(result);
-	return status;
-}
 
 static struct termios settings_at_start;
 

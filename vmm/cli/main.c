@@ -9,7 +9,7 @@
 #include "vmm/version.h"
 
 #define HELP_COLUMN 28
-#define SYNOPSIS_COLUMNS 37
+#define SYNOPSIS_COLUMNS 38
 
 struct subcommand {
 	const char *name, *arguments, *help;
@@ -21,10 +21,10 @@ struct subcommand {
 static const struct subcommand subcommands[] = {
 	{
 		.name = "run",
-		.arguments = "[POOL] GUEST [--monitor SOCKET]",
-		.help = "one guest, its serial port on this terminal",
+		.arguments = "[POOL] GUEST [JOB -- COMMAND...]",
+		.help = "one guest: for a command, or on this terminal",
 		.run = cli_run,
-		.option_groups = OPTIONS_POOL | OPTIONS_GUEST | OPTIONS_PROCESS,
+		.option_groups = OPTIONS_POOL | OPTIONS_GUEST | OPTIONS_PROCESS | OPTIONS_JOB,
 		.max_words = INT_MAX,
 	},
 	{
@@ -37,10 +37,19 @@ static const struct subcommand subcommands[] = {
 	},
 	{
 		.name = "launch",
-		.arguments = "SOCKET GUEST",
-		.help = "add a guest; returns once it runs",
+		.arguments = "SOCKET GUEST [JOB -- COMMAND...]",
+		.help = "add a guest: for a command, or to stay",
 		.run = cli_launch,
-		.option_groups = OPTIONS_GUEST,
+		.option_groups = OPTIONS_GUEST | OPTIONS_JOB,
+		.min_words = 1,
+		.max_words = INT_MAX,
+	},
+	{
+		.name = "exec",
+		.arguments = "SOCKET NAME [JOB] -- COMMAND...",
+		.help = "one more command in a guest with an agent",
+		.run = cli_exec,
+		.option_groups = OPTIONS_JOB,
 		.min_words = 1,
 		.max_words = INT_MAX,
 	},
@@ -107,17 +116,22 @@ static void print_help(const struct subcommand *only)
 		print_options("POOL", OPTIONS_POOL);
 	if (groups & OPTIONS_GUEST)
 		print_options("GUEST", OPTIONS_GUEST);
+	if (groups & OPTIONS_JOB)
+		print_options("JOB", OPTIONS_JOB);
 	if (groups & OPTIONS_PROCESS)
 		print_options("For run and serve", OPTIONS_PROCESS);
 	if (groups)
 		puts("\nA SIZE is like 512M, 1.5g or 2GiB; a bare number is MiB.");
 	puts("\n'buddyvm monitor SOCKET help' lists the monitor's commands.\n"
 	     "Exit status: 0 done, 1 failed, 2 wrong usage, 3 the guest crashed.");
+	if (groups & OPTIONS_JOB)
+		puts("With a command: its own, 124 on a time-out, 125 if buddyvm or the guest "
+		     "fails.");
 }
 
 static void print_option_names(unsigned groups)
 {
-	for (unsigned group = OPTIONS_POOL; group <= OPTIONS_PROCESS; group <<= 1) {
+	for (unsigned group = OPTIONS_POOL; group <= OPTIONS_JOB; group <<= 1) {
 		if (!(groups & group))
 			continue;
 		for (const struct option_spec *option = options_of(group); option->name; option++)
@@ -140,28 +154,42 @@ static void print_completions(const char *name)
 				puts(command->words);
 }
 
+/* The position of an option, or argc. What follows "--" is a command's, and a value is no option.
+ */
+static int find_word(int argc, const char *const *argv, const char *word)
+{
+	for (int i = 0; i < argc; i += strcmp(argv[i], "--append") ? 1 : 2) {
+		if (!strcmp(argv[i], word))
+			return i;
+		if (!strcmp(argv[i], "--"))
+			break;
+	}
+	return argc;
+}
+
 static bool asks_for_help(int argc, const char *const *argv)
 {
-	for (int i = 0; i < argc; i++)
-		if ((!strcmp(argv[i], "--help") || !strcmp(argv[i], "-h")) &&
-		    (!i || strcmp(argv[i - 1], "--append") != 0))
-			return true;
-	return false;
+	return find_word(argc, argv, "--help") < argc || find_word(argc, argv, "-h") < argc;
 }
 
 static enum status run_subcommand(const struct subcommand *subcommand, int argc,
 				  const char *const *argv, struct error *error)
 {
+	bool has_command =
+		(subcommand->option_groups & OPTIONS_JOB) && find_word(argc, argv, "--") < argc;
+	enum status status = STATUS_USAGE;
+
 	if (asks_for_help(argc, argv)) {
 		print_help(subcommand);
 		return STATUS_DONE;
 	}
-	if (argc < subcommand->min_words || argc > subcommand->max_words) {
+	if (argc < subcommand->min_words || argc > subcommand->max_words)
 		error_set(error, 0, "usage: buddyvm %s %s", subcommand->name,
 			  subcommand->arguments);
-		return STATUS_USAGE;
-	}
-	return subcommand->run(argc, argv, error);
+	else
+		status = subcommand->run(argc, argv, error);
+	/* A low status would be taken for the command's. */
+	return has_command && status == STATUS_USAGE && *error->text ? STATUS_JOB_FAILED : status;
 }
 
 static enum status dispatch(int argc, const char *const *argv, struct error *error)

@@ -78,12 +78,34 @@ static json_t *read_reply(struct remote *remote)
 	while ((message = remote_read(remote)) && json_object_get(message, "event")) {
 		if (!strcmp(get_text(message, "event"), "PROGRESS"))
 			show_progress(remote, json_object_get(message, "data"));
+		if (remote->events)
+			json_array_append(remote->events, message);
 		json_decref(message);
 	}
 	if (remote->progress_shown)
 		fputs("\r\033[K", stderr);
 	remote->progress_shown = false;
 	return message;
+}
+
+static bool send_request(struct remote *remote, char *text, size_t size)
+{
+	_Alignas(struct cmsghdr) char control[CMSG_SPACE(MAX_DESCRIPTORS * sizeof(int))] = { 0 };
+	struct msghdr message = { .msg_iov = &(struct iovec){ text, size }, .msg_iovlen = 1 };
+	size_t descriptors_bytes = remote->nr_descriptors * sizeof(int);
+
+	/* Under `run`, the filters allow only this. */
+	if (!descriptors_bytes)
+		return send(remote->fd, text, size, MSG_NOSIGNAL) == (ssize_t)size;
+	message.msg_control = control;
+	message.msg_controllen = CMSG_SPACE(descriptors_bytes);
+	*(struct cmsghdr *)message.msg_control =
+		(struct cmsghdr){ .cmsg_len = CMSG_LEN(descriptors_bytes),
+				  .cmsg_level = SOL_SOCKET,
+				  .cmsg_type = SCM_RIGHTS };
+	memcpy(control + CMSG_LEN(0), remote->descriptors, descriptors_bytes);
+	remote->nr_descriptors = 0;
+	return sendmsg(remote->fd, &message, MSG_NOSIGNAL) == (ssize_t)size;
 }
 
 int remote_call(struct remote *remote, const char *command, json_t *args, json_t **result,
@@ -99,8 +121,7 @@ int remote_call(struct remote *remote, const char *command, json_t *args, json_t
 	if (size > MAX_REQUEST_BYTES)
 		ret = fail(error, E2BIG, "the request is too long: the limit is %s",
 			   SIZE_TEXT(MAX_REQUEST_BYTES));
-	else if (send(remote->fd, text, size, MSG_NOSIGNAL) != (ssize_t)size ||
-		 !(reply = read_reply(remote)))
+	else if (!send_request(remote, text, size) || !(reply = read_reply(remote)))
 		ret = fail(error, EPIPE,
 			   remote->interrupted ? "gave up waiting for the pool"
 					       : "the pool closed the connection");

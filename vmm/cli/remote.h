@@ -9,6 +9,10 @@ struct remote {
 	int interrupt_fd; /* readable when the user presses Ctrl-C; negative for none */
 	bool as_json;
 	bool progress_shown, interrupted;
+	/* The caller may set these before a call: */
+	const int *descriptors; /* to go with the request */
+	unsigned nr_descriptors;
+	json_t *events; /* an array, for those that come ahead of the reply */
 };
 
 /* Takes over fd. */

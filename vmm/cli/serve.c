@@ -1,4 +1,4 @@
-/* `serve` and `run`: the process that holds a pool. */
+/* The process that holds a pool, under `serve` and `run`. */
 #include <malloc.h>
 #include <poll.h>
 #include <signal.h>
@@ -17,7 +17,7 @@ struct process {
 	struct vmm vmm;
 	struct monitor monitor;
 	struct terminal terminal;
-	int signals;
+	int signals, holder;
 };
 
 /* Before any thread exists, so that all of them inherit it. */
@@ -54,7 +54,7 @@ static int prepare_process(struct process *process, struct error *error)
 static int start_only_guest(struct process *process, struct error *error)
 {
 	struct vm *vm;
-	int ret = vmm_launch(&process->vmm, &process->options->vm, &vm, error);
+	int ret = vmm_launch(&process->vmm, &process->options->vm, NULL, &vm, error);
 
 	if (ret)
 		return ret;
@@ -109,6 +109,7 @@ static int serve(struct process *process, struct error *error)
 
 	warn_of_host_limit(process);
 	vmm_init(&process->vmm, process->pool);
+	process->vmm.swap_file = file_identify(options->swap_path);
 	int ret = monitor_init(monitor, &process->vmm, error);
 
 	monitor->one_guest = options->vm.kernel;
@@ -117,9 +118,11 @@ static int serve(struct process *process, struct error *error)
 	if (!ret && !options->no_seccomp)
 		ret = sandbox_enable(error);
 	malloc_trim(0);
-	if (!ret && monitor->one_guest)
+	if (!ret && process->holder >= 0)
+		monitor_add_holder(monitor, process->holder);
+	else if (!ret && monitor->one_guest)
 		ret = start_only_guest(process, error);
-	if (!ret && options->monitor)
+	if (!ret && process->holder < 0 && options->monitor)
 		ret = listener_publish(&monitor->listener, error);
 	monitor_close(monitor, ret ? END_QUIT : wait_for_end(process));
 	if (terminal_finish(&process->terminal, error))
@@ -135,9 +138,9 @@ static enum status status_of(enum end_reason reason)
 	return reason == END_HOST_ERROR ? STATUS_FAILED : STATUS_DONE;
 }
 
-static enum status hold_pool(struct options *options, struct error *error)
+enum status hold_pool(struct options *options, int holder, struct error *error)
 {
-	struct process process = { .options = options };
+	struct process process = { .options = options, .holder = holder };
 	enum status status = STATUS_FAILED;
 
 	options->pool.log = log_line;
@@ -152,28 +155,17 @@ static enum status hold_pool(struct options *options, struct error *error)
 	return status;
 }
 
-static enum status parse_and_hold(unsigned groups, int argc, const char *const *argv,
-				  struct error *error)
+enum status cli_serve(int argc, const char *const *argv, struct error *error)
 {
 	struct options *options = options_create(NULL);
-	int ret = options_parse(options, groups, argc, argv, error);
+	int ret = options_parse(options, OPTIONS_POOL | OPTIONS_PROCESS, argc, argv, error);
 
-	if (!ret && !(groups & OPTIONS_GUEST) && !options->monitor)
+	if (!ret && !options->monitor)
 		ret = fail(error, EINVAL,
 			   "serve needs --monitor SOCKET, through which guests are launched");
 
-	enum status status = ret ? STATUS_USAGE : hold_pool(options, error);
+	enum status status = ret ? STATUS_USAGE : hold_pool(options, -1, error);
 
 	options_destroy(options);
 	return status;
-}
-
-enum status cli_serve(int argc, const char *const *argv, struct error *error)
-{
-	return parse_and_hold(OPTIONS_POOL | OPTIONS_PROCESS, argc, argv, error);
-}
-
-enum status cli_run(int argc, const char *const *argv, struct error *error)
-{
-	return parse_and_hold(OPTIONS_POOL | OPTIONS_GUEST | OPTIONS_PROCESS, argc, argv, error);
 }

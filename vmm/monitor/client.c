@@ -122,6 +122,35 @@ static bool report_progress(struct progress *progress, uint64_t done, uint64_t t
 	return !is_interrupted(client);
 }
 
+static void close_descriptors(struct session *session)
+{
+	while (session->nr_descriptors)
+		close_fd(session->descriptors[--session->nr_descriptors]);
+}
+
+/* Takes bytes that have been peeked at out of the socket, and keeps the descriptors among them. */
+static void consume(struct client *client, char *bytes, size_t size)
+{
+	struct session *session = &client->session;
+	_Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(session->descriptors))];
+	struct msghdr message = {
+		.msg_iov = &(struct iovec){ bytes, size },
+		.msg_iovlen = 1,
+		.msg_control = control,
+		.msg_controllen =
+			CMSG_LEN((MAX_DESCRIPTORS - session->nr_descriptors) * sizeof(int)),
+	};
+	const struct cmsghdr *header = recvmsg(client->fd, &message, MSG_CMSG_CLOEXEC) > 0
+					       ? CMSG_FIRSTHDR(&message)
+					       : NULL;
+
+	if (header && header->cmsg_type == SCM_RIGHTS) {
+		size = header->cmsg_len - CMSG_LEN(0);
+		memcpy(session->descriptors + session->nr_descriptors, CMSG_DATA(header), size);
+		session->nr_descriptors += size / sizeof(int);
+	}
+}
+
 /* Takes over the request. Returns false if the client has gone, or is done with QMP. */
 static bool answer(struct client *client, json_t *request)
 {
@@ -129,6 +158,7 @@ static bool answer(struct client *client, json_t *request)
 	client->interrupt_check_due_ms = now_ms() + INTERRUPT_CHECK_MS;
 	json_t *reply = command_dispatch(&client->session, request);
 
+	close_descriptors(&client->session);
 	if (client->session.negotiated)
 		client->greeted_only = false;
 	json_decref(request);
@@ -170,13 +200,17 @@ static void speak_qmp(struct client *client)
 		while (!ret && !request && used < size)
 			ret = framer_feed(framer, bytes[used++], &request, &error);
 		/* Leave what follows a request: an interrupt, or input for a serial port. */
-		recv(client->fd, bytes, used, 0);
+		consume(client, bytes, used);
 		if (ret)
 			alive = send_reply(client, command_error(NULL, error.text));
 		else if (request)
 			alive = answer(client, request);
 	}
 	free(framer);
+	close_descriptors(&client->session);
+	vmm_end_owned(client->session.monitor->vmm, &client->session);
+	if (client->session.holds_pool)
+		doorbell_ring(client->session.monitor->exit_doorbell);
 }
 
 static void be_serial_port(struct client *client)

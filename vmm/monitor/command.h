@@ -11,6 +11,7 @@
 #include "vmm/vmm.h"
 
 #define MAX_PARAMS 6
+#define MAX_DESCRIPTORS 64
 
 enum param_type {
 	PARAM_GUEST,  /* may be left out when there is only one */
@@ -41,6 +42,11 @@ struct session {
 	struct monitor *monitor;
 	struct progress *progress;
 	bool negotiated, wants_progress;
+	bool holds_pool; /* under `run` with a command: it launches the guest, and the pool ends
+			    with it */
+	/* What came with the request. A command that takes one leaves -1. */
+	int descriptors[MAX_DESCRIPTORS];
+	unsigned nr_descriptors;
 	/* What is to happen once the reply is out: */
 	bool quit;
 	struct console *console;
@@ -72,7 +78,7 @@ struct command {
 
 /* Sections of the table, each ending with an entry that has no QMP name. */
 extern const struct command report_commands[], inspect_commands[], metrics_commands[],
-	map_commands[], guest_commands[], pool_commands[], session_commands[];
+	map_commands[], guest_commands[], launch_commands[], pool_commands[], session_commands[];
 /* In the order of `help`, and ending with NULL. */
 extern const struct command *const command_sections[];
 

@@ -51,6 +51,11 @@ void monitor_vm_event(void *context, struct vm *vm, enum vm_event event, const c
 	json_t *data = json_pack("{s:s}", "name", vm_name(vm));
 	struct monitor *monitor = context;
 
+	/* A command's client must not mistake another guest of the same name for its own. */
+	if (vm->config.has_agent)
+		set_number(data, "id", vm->id);
+	if (vm->config.has_agent && event == VM_ENDED && *vm->end_message.text)
+		message = vm->end_message.text;
 	if (message)
 		json_object_set_new(data, "message", json_text(message));
 	if (event == VM_BALLOON_CHANGED)

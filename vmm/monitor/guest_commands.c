@@ -1,36 +1,5 @@
-/* Launching, controlling and ending guests. */
+/* Controlling and ending guests. */
 #include "vmm/monitor/monitor.h"
-#include "vmm/options/options.h"
-
-static int run_launch(struct call *call)
-{
-	json_t *words = json_object_get(call->args, "options");
-	struct options *options =
-		options_create(json_string_value(json_object_get(call->args, "directory")));
-	const char **argv = zalloc((json_array_size(words) + 1) * sizeof(char *));
-	struct vm *vm;
-
-	for_each_item(word, words)
-		argv[index_word] = json_string_value(word);
-
-	int ret = options_parse(options, OPTIONS_GUEST, (int)json_array_size(words), argv,
-				&call->error);
-
-	if (!ret && call->session->monitor->one_guest)
-		ret = fail(&call->error, EPERM,
-			   "this pool ends with its one guest; use 'buddyvm serve'");
-	if (!ret)
-		ret = vmm_launch(call->vmm, &options->vm, &vm, &call->error);
-	if (!ret) {
-		call->result = json_pack("{s:s}", "name", vm_name(vm));
-		if (*vm->warning.text)
-			json_object_set_new(call->result, "warning", json_text(vm->warning.text));
-		vm_put(vm);
-	}
-	options_destroy(options);
-	free(argv);
-	return ret;
-}
 
 static int run_console(struct call *call)
 {
@@ -275,12 +244,6 @@ const struct command guest_commands[] = {
 		.qmp = "console",
 		.params = { { GUEST_PARAM } },
 		.run = run_console,
-	},
-	{
-		.qmp = "launch",
-		.params = { { "options", .type = PARAM_LIST },
-			    { "directory", .type = PARAM_WORD, .optional = true } },
-		.run = run_launch,
 	},
 	{ 0 },
 };

@@ -48,15 +48,16 @@ static void free_client(struct client *client)
 	free(client);
 }
 
-void monitor_add_client(struct monitor *monitor, int fd, struct console *console)
+static void add_client(struct monitor *monitor, int fd, struct session session)
 {
 	struct client *client = zalloc(sizeof(*client));
 	struct error error;
 	int ret = doorbell_create(&client->doorbell, &error);
 
-	client->session = (struct session){ .monitor = monitor, .console = console };
+	client->session = session;
+	client->session.monitor = monitor;
 	client->fd = fd;
-	client->greeted_only = !console;
+	client->greeted_only = !session.console;
 	pthread_mutex_lock(&monitor->clients_lock);
 	if (!ret && monitor->nr_clients >= MAX_CLIENTS && !make_room(monitor))
 		ret = fail(&error, EUSERS, "too many clients: the limit is %d; close one",
@@ -73,6 +74,16 @@ void monitor_add_client(struct monitor *monitor, int fd, struct console *console
 		turn_away(fd, error.text);
 		free_client(client);
 	}
+}
+
+void monitor_add_client(struct monitor *monitor, int fd, struct console *console)
+{
+	add_client(monitor, fd, (struct session){ .console = console });
+}
+
+void monitor_add_holder(struct monitor *monitor, int fd)
+{
+	add_client(monitor, fd, (struct session){ .holds_pool = true });
 }
 
 void monitor_remove_client(struct client *client)

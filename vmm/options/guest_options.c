@@ -1,5 +1,4 @@
 /* The GUEST options, and the defaults and checks that depend on several of them. */
-#include <netinet/ether.h>
 #include <strings.h>
 
 #include "vmm/options/options.h"
@@ -144,81 +143,6 @@ static int set_pin(struct options *options, const char *value, struct error *err
 	return set_populate(options, value, error);
 }
 
-static int set_disk_serial(struct disk_config *disk, const char *text, struct error *error)
-{
-	if (!*text || strlen(text) > DISK_SERIAL_MAX)
-		return fail(error, EINVAL, "a serial number has 1 to %d characters",
-			    DISK_SERIAL_MAX);
-	snprintf(disk->serial, sizeof(disk->serial), "%s", text);
-	return 0;
-}
-
-/* The flags are taken from the end, so that the file's name may have commas in it. */
-static int add_disk(struct options *options, const char *value, struct error *error)
-{
-	if (options->vm.nr_disks == VM_MAX_DISKS)
-		return fail(error, EINVAL, "a guest has at most %d disks", VM_MAX_DISKS);
-
-	struct disk_config *disk = &options->vm.disks[options->vm.nr_disks++];
-	char *path = must(strdup(value));
-	int ret = 0;
-
-	for (char *comma; !ret && (comma = strrchr(path, ',')); *comma = '\0') {
-		if (!strcasecmp(comma, ",ro"))
-			disk->read_only = true;
-		else if (!strcasecmp(comma, ",direct"))
-			disk->direct = true;
-		else if (!strcasecmp(comma, ",raw"))
-			disk->raw = true;
-		else if (!strncasecmp(comma, ",serial=", strlen(",serial=")))
-			ret = set_disk_serial(disk, comma + strlen(",serial="), error);
-		else
-			break;
-	}
-	if (!ret)
-		ret = options_set_path(options, path, &disk->path, error);
-	free(path);
-	return ret;
-}
-
-static int parse_mac(const char *text, uint8_t mac[ETH_ALEN], struct error *error)
-{
-	struct ether_addr address;
-
-	if (strlen(text) != 3 * ETH_ALEN - 1 || !ether_aton_r(text, &address) ||
-	    (address.ether_addr_octet[0] & 1) ||
-	    all_bytes_are(address.ether_addr_octet, ETH_ALEN, 0))
-		return fail(error, EINVAL,
-			    "'%.40s' is not a unicast MAC address like 02:00:00:00:00:01", text);
-	memcpy(mac, &address, ETH_ALEN);
-	return 0;
-}
-
-static int add_net(struct options *options, const char *value, struct error *error)
-{
-	struct fields fields = { .rest = value };
-	int ret = 0;
-
-	if (options->vm.nr_nets == VM_MAX_NETS)
-		return fail(error, EINVAL, "a guest has at most %d network cards", VM_MAX_NETS);
-
-	struct net_config *net = &options->vm.nets[options->vm.nr_nets++];
-
-	while (!ret && fields_next(&fields)) {
-		if (field_is(&fields, "mac"))
-			ret = parse_mac(fields.value, net->mac, error);
-		else if (!field_is(&fields, "tap"))
-			ret = fail(error, EINVAL,
-				   "'%s' is not understood; write tap=NAME[,mac=MAC]", fields.key);
-		else if (snprintf(net->tap, IFNAMSIZ, "%s", fields.value) >= IFNAMSIZ)
-			ret = fail(error, EINVAL, "a tap's name has at most %d characters",
-				   IFNAMSIZ - 1);
-	}
-	if (!ret && !*net->tap)
-		return fail(error, EINVAL, "the tap is missing; write tap=NAME[,mac=MAC]");
-	return ret;
-}
-
 static int set_serial(struct options *options, const char *value, struct error *error)
 {
 	if (!strncasecmp(value, "file:", strlen("file:"))) {
@@ -250,6 +174,27 @@ static int set_on_panic(struct options *options, const char *value, struct error
 	return 0;
 }
 
+static int set_transport(struct options *options, const char *value, struct error *error)
+{
+	if (strcasecmp(value, "mmio") != 0 && strcasecmp(value, "pci") != 0)
+		return fail(error, EINVAL, "'%.40s' is not understood; use mmio or pci", value);
+	options->vm.transport = strcasecmp(value, "pci") ? TRANSPORT_MMIO : TRANSPORT_PCI;
+	return 0;
+}
+
+static int set_agent(struct options *options, const char *value, struct error *error)
+{
+	(void)value, (void)error;
+	options->vm.has_agent = true;
+	return 0;
+}
+
+static int set_modules(struct options *options, const char *value, struct error *error)
+{
+	options->modules = value;
+	return *value ? 0 : fail(error, EINVAL, "the path is empty");
+}
+
 const struct option_spec guest_options[] = {
 	{ "name", "NAME", "1 to 32 of A-Za-z0-9_.- (vm0, vm1, ...)", set_name },
 	{ "kernel", "FILE", "a bzImage or a PVH ELF", set_kernel },
@@ -267,8 +212,14 @@ const struct option_spec guest_options[] = {
 	  "repeated; a NUMA node that it sees, on pool node N", add_guest_node },
 	{ "populate", NULL, "back all its memory before it starts", set_populate },
 	{ "pin", NULL, "also never move or reclaim it", set_pin },
-	{ "disk", "FILE[,ro][,direct][,raw][,serial=TEXT]", "repeated; a raw image", add_disk },
-	{ "net", "tap=NAME[,mac=MAC]", "repeated; a network card", add_net },
+	{ "disk", "FILE[,ro][,temp][,direct][,raw][,serial=TEXT]", "repeated; a raw image",
+	  options_add_disk },
+	{ "net", "tap=NAME|user[,forward=HOSTPORT:PORT][,mac=MAC]", "repeated; a network card",
+	  options_add_net },
+	{ "transport", "mmio|pci", "of its devices (mmio; with an agent, what the kernel has)",
+	  set_transport },
+	{ "agent", NULL, "boot the agent, and wait for commands from exec", set_agent },
+	{ "modules", "DIR", "the kernel's modules, for the agent (found beside it)", set_modules },
 	{ "serial", "stdio|file:PATH|none",
 	  "its serial port (run: stdio; launch: kept for console)", set_serial },
 	{ "on-reset", "exit|restart", "what a reset request does (exit)", set_on_reset },
@@ -331,32 +282,6 @@ static int size_from_nodes(struct options *options, struct error *error)
 	return check_memory(total, error);
 }
 
-static bool serial_is_taken(const struct vm_config *vm, const struct disk_config *disk)
-{
-	for (const struct disk_config *other = vm->disks; other < vm->disks + vm->nr_disks; other++)
-		if (other != disk && !strcmp(other->serial, disk->serial))
-			return true;
-	return false;
-}
-
-/* By default the file's name, with a number at its end if another disk has that. */
-static int assign_serials(struct vm_config *vm, struct error *error)
-{
-	for (struct disk_config *disk = vm->disks; disk < vm->disks + vm->nr_disks; disk++) {
-		const char *name = basename(disk->path);
-
-		if (*disk->serial && serial_is_taken(vm, disk))
-			return fail(error, EINVAL, "--disk: two disks have the serial number %s",
-				    disk->serial);
-		if (!*disk->serial)
-			snprintf(disk->serial, sizeof(disk->serial), "%s", name);
-		for (char digit = '2'; digit <= '9' && serial_is_taken(vm, disk); digit++)
-			snprintf(disk->serial, sizeof(disk->serial), "%.*s-%c", DISK_SERIAL_MAX - 2,
-				 name, digit);
-	}
-	return 0;
-}
-
 int guest_options_finish(struct options *options, struct error *error)
 {
 	struct guest_config *memory = &options->vm.memory;
@@ -365,11 +290,15 @@ int guest_options_finish(struct options *options, struct error *error)
 	if (!ret && memory->nr_nodes)
 		ret = size_from_nodes(options, error);
 	if (!ret)
-		ret = assign_serials(&options->vm, error);
+		ret = options_assign_serials(&options->vm, error);
 	if (ret)
 		return ret;
 	if (!options->vm.kernel)
 		return fail(error, EINVAL, "there is no kernel to boot; give --kernel FILE");
+	if (options->vm.has_agent && options->vm.initrd)
+		return fail(error, EINVAL,
+			    "a guest that runs commands has an initramfs of its own; leave "
+			    "--initrd out");
 	if (!memory->nr_pages)
 		memory->nr_pages = DEFAULT_MEMORY / PAGE_BYTES;
 	if (memory->min_pages > memory->nr_pages)

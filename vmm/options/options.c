@@ -26,6 +26,8 @@ const struct option_spec *options_of(enum option_group group)
 {
 	if (group == OPTIONS_PROCESS)
 		return process_options;
+	if (group == OPTIONS_JOB)
+		return job_options;
 	return group == OPTIONS_POOL ? pool_options : guest_options;
 }
 
@@ -45,6 +47,12 @@ struct options *options_create(const char *directory)
 void options_destroy(struct options *options)
 {
 	vm_config_clear(&options->vm);
+	for (unsigned i = 0; i < options->job.nr_shares; i++) {
+		free(options->job.shares[i].path);
+		free(options->job.shares[i].at);
+	}
+	free(options->job.variables);
+	free(options->guest_words);
 	free(options->topology);
 	free(options->swap_path);
 	free(options);
@@ -113,20 +121,27 @@ bool field_is(const struct fields *fields, const char *key)
 	return fields->value && !strcasecmp(fields->key, key);
 }
 
+static const char *owner_of(enum option_group group)
+{
+	if (group == OPTIONS_JOB)
+		return "a command; give it to run, launch or exec";
+	return group == OPTIONS_GUEST ? "a guest; give it to run or launch"
+				      : "the pool; give it to run or serve";
+}
+
+/* Returns its group. */
 static int find_option(unsigned groups, const char *name, const struct option_spec **found,
 		       struct error *error)
 {
 	struct suggestion suggestion = { .word = name };
 
-	for (unsigned group = OPTIONS_POOL; group <= OPTIONS_PROCESS; group <<= 1) {
+	for (unsigned group = OPTIONS_POOL; group <= OPTIONS_JOB; group <<= 1) {
 		for (*found = options_of(group); (*found)->name; ++*found) {
 			if (!strcmp((*found)->name, name) && (groups & group))
-				return 0;
+				return (int)group;
 			if (!strcmp((*found)->name, name))
 				return fail(error, EINVAL, "--%s belongs to %s", name,
-					    group == OPTIONS_GUEST
-						    ? "a guest; give it to run or launch"
-						    : "the pool; give it to run or serve");
+					    owner_of(group));
 			if (groups & group)
 				suggestion_offer(&suggestion, (*found)->name);
 		}
@@ -148,13 +163,14 @@ static int parse_option(struct options *options, unsigned groups, int argc, cons
 
 	if (!dashes || dashes > 2)
 		return fail(error, EINVAL,
-			    "unexpected argument '%.60s'; options start with --, see --help", word);
+			    "unexpected argument '%.60s'; options start with --%s, see --help",
+			    word, groups & OPTIONS_JOB ? " and a command follows a lone --" : "");
 	snprintf(name, sizeof(name), "%.*s", (int)MIN(strcspn(word + dashes, "="), sizeof(name)),
 		 word + dashes);
-	int ret = find_option(groups, name, &option, error);
+	int first = *index, group = find_option(groups, name, &option, error);
 
-	if (ret)
-		return ret;
+	if (group < 0)
+		return group;
 	if (value && !option->argument)
 		return fail(error, EINVAL, "--%s takes no value", name);
 	if (value)
@@ -163,7 +179,13 @@ static int parse_option(struct options *options, unsigned groups, int argc, cons
 		value = argv[++*index];
 	else if (option->argument)
 		return fail(error, EINVAL, "--%s needs a value: %s", name, option->argument);
-	ret = option->parse(options, value, error);
+	while (group == OPTIONS_GUEST && first <= *index)
+		options->guest_words[options->nr_guest_words++] = argv[first++];
+	if (group == OPTIONS_JOB)
+		options->job_option = option->name;
+
+	int ret = option->parse(options, value, error);
+
 	snprintf(name, sizeof(name), "--%s", option->name);
 	if (ret)
 		error_prefix(error, name);
@@ -175,13 +197,23 @@ int options_parse(struct options *options, unsigned groups, int argc, const char
 {
 	int ret = 0;
 
-	for (int i = 0; !ret && i < argc; i++)
-		ret = parse_option(options, groups, argc, argv, &i, error);
+	options->guest_words = zalloc((argc + 1) * sizeof(*argv));
+	for (int i = 0; !ret && i < argc && !options->job.command; i++) {
+		if ((groups & OPTIONS_JOB) && !strcmp(argv[i], "--")) {
+			options->job.command = argv + i + 1;
+			options->job.nr_words = argc - i - 1;
+		} else {
+			ret = parse_option(options, groups, argc, argv, &i, error);
+		}
+	}
+	if (!ret && (groups & OPTIONS_JOB))
+		ret = job_options_check(options, error);
 	if (!ret && (groups & OPTIONS_POOL))
 		ret = pool_options_check(options, error);
 	if (!ret && (groups & OPTIONS_GUEST))
 		ret = guest_options_finish(options, error);
-	if (!ret && options->vm.serial == SERIAL_STDIO && !(groups & OPTIONS_PROCESS))
+	if (!ret && options->vm.serial == SERIAL_STDIO && !(groups & OPTIONS_PROCESS) &&
+	    !options->job.command)
 		ret = fail(error, EINVAL,
 			   "--serial stdio is for run; after launch, use 'buddyvm console'");
 	return ret;

@@ -2,6 +2,7 @@
 #ifndef VMM_OPTIONS_OPTIONS_H
 #define VMM_OPTIONS_OPTIONS_H
 
+#include "job/config.h"
 #include "vmm/config.h"
 
 #define MAX_SETTINGS 64
@@ -10,6 +11,7 @@ enum option_group {
 	OPTIONS_POOL = 1 << 0,
 	OPTIONS_GUEST = 1 << 1,
 	OPTIONS_PROCESS = 1 << 2, /* of one that holds a pool: `run` and `serve` */
+	OPTIONS_JOB = 1 << 3,     /* and a command after "--" */
 };
 
 struct options {
@@ -26,6 +28,14 @@ struct options {
 
 	struct vm_config vm;
 	uint64_t node_cpus[GUEST_MAX_NODES];
+	const char **guest_words; /* the part of the command line that a pool needs */
+	unsigned nr_guest_words;
+
+	/* For the client: */
+	const char *modules;
+	struct user_net_config user_nets[VM_MAX_NETS];
+	struct job_config job;
+	const char *job_option; /* the name of one that was given */
 
 	const char *monitor;
 	bool no_seccomp;
@@ -50,10 +60,14 @@ int options_apply_settings(const struct options *options, struct pool *pool, str
 
 /* Between the files of this directory: */
 
-extern const struct option_spec pool_options[], guest_options[];
+extern const struct option_spec pool_options[], guest_options[], job_options[];
 
 int pool_options_check(struct options *options, struct error *error);
 int guest_options_finish(struct options *options, struct error *error);
+int job_options_check(struct options *options, struct error *error);
+int options_add_disk(struct options *options, const char *value, struct error *error);
+int options_add_net(struct options *options, const char *value, struct error *error);
+int options_assign_serials(struct vm_config *vm, struct error *error);
 int options_set_path(const struct options *options, const char *value, char **path,
 		     struct error *error);
 int parse_pages(const char *text, uint64_t *nr_pages, struct error *error);

@@ -1,0 +1,22 @@
+/*
+ * The writes to a temporary disk. They go to a sparse file without a name, at the offsets that they
+ * would have in the image. After the image's end, that file has a bit for each sector that it
+ * holds.
+ */
+#ifndef DEVICES_DISK_CHANGES_H
+#define DEVICES_DISK_CHANGES_H
+
+#include "base/file.h"
+
+#define SECTOR_BYTES 512
+#define CHANGES_MAX_BYTES (256 * KIB) /* in one call */
+
+/* In $TMPDIR, or else /var/tmp, which unlike /tmp is rarely in memory. */
+int changes_create(int *fd, struct error *error);
+/* Makes the file large enough for an image, and keeps what it holds. */
+int changes_fit(int fd, uint64_t image_bytes);
+/* Whole sectors. Reading replaces those of data that have been written, and leaves the others. */
+int changes_read(int fd, uint64_t image_bytes, void *data, size_t size, uint64_t offset);
+int changes_write(int fd, uint64_t image_bytes, const void *data, size_t size, uint64_t offset);
+
+#endif

@@ -1,0 +1,38 @@
+/* What the user asks of a client, beyond the guest itself. */
+#ifndef JOB_CONFIG_H
+#define JOB_CONFIG_H
+
+#include <stdbool.h>
+
+#include "guest/agent/protocol.h"
+
+#define JOB_MAX_NAMED_SHARES (JOB_MAX_SHARES - 2)
+#define USER_NET_MAX_FORWARDS 32
+
+/* It owns its strings. */
+struct share_config {
+	char *path;
+	char *at; /* NULL for the same path */
+	bool read_only;
+};
+
+/* A job is a command and its surroundings. The other strings are the command line's. */
+struct job_config {
+	const char *const *command; /* NULL for none */
+	unsigned nr_words;
+	const char *root, *directory;
+	struct share_config shares[JOB_MAX_NAMED_SHARES];
+	unsigned nr_shares;
+	const char **variables; /* NAME or NAME=VALUE */
+	unsigned nr_variables;
+	uint64_t timeout_ms; /* 0 for none */
+};
+
+struct user_net_config {
+	struct {
+		uint16_t host, guest;
+	} forwards[USER_NET_MAX_FORWARDS];
+	unsigned nr_forwards;
+};
+
+#endif

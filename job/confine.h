@@ -1,0 +1,25 @@
+/*
+ * Confining a helper to what its guest was given, so that a guest that subverts it gains nothing
+ * more. Its files are limited by a mount namespace or, where the host allows none, by Landlock.
+ */
+#ifndef JOB_CONFINE_H
+#define JOB_CONFINE_H
+
+#include "base/error.h"
+#include "base/util.h"
+
+/*
+ * Leaves only this directory, and opens it. The working directory becomes /proc/self/fd.
+ * For a guest's root, the host's /dev, /proc, /sys and /run are left out.
+ */
+int confine_to_directory(const char *path, bool read_only, bool is_root, int *top,
+			 struct error *error);
+/* Leaves only /etc/resolv.conf, to read. */
+int confine_to_resolver(struct error *error);
+/*
+ * Last: allows these system calls and those that any process needs. Of sockets, only IPv4 ones can
+ * be made, and of special files only FIFOs and sockets. Other calls fail with ENOSYS.
+ */
+int confine_calls(const int *calls, size_t count, bool read_only, struct error *error);
+
+#endif

@@ -1,0 +1,33 @@
+/*
+ * A share: one directory of the host, served to a guest by a helper. devices/virtio/fs_protocol.h
+ * says how its requests arrive. The helper ends when the guest dismisses it or the pool closes its
+ * socket, and with the client if the guest has not asked for it by then.
+ */
+#ifndef JOB_SHARE_SHARE_H
+#define JOB_SHARE_SHARE_H
+
+#include "base/file.h"
+#include "job/config.h"
+#include "job/helper.h"
+
+/* A directory within a share that is shared read-only too, or leads to one. Neither may be moved.
+ */
+struct fence {
+	struct file_id directory;
+	uint64_t read_only;
+};
+
+struct share {
+	char *path;
+	bool read_only;
+	bool is_root; /* it lies under an overlay, so the guest may cache it for good */
+	struct fence *fences;
+	unsigned nr_fences;
+	struct file_id hidden; /* the pool's swap file, which holds other guests' memory */
+	uint32_t id;           /* from the pool */
+};
+
+/* Takes over socket. */
+int share_start(const struct share *share, int socket, struct helper *helper, struct error *error);
+
+#endif
