@@ -44,6 +44,37 @@ load(":sanitize.bzl", "sanitized")
 ]]
 
 boot_test(
+    name = "commands_test",
+    srcs = ["test_commands.py"],
+    data = [":file_system"],
+    needs = "linux",
+)
+
+boot_test(
+    name = "run_test",
+    srcs = ["test_run.py"],
+    data = [
+        "//tools:install",
+        "//tools/package:deb",
+        "//tools/package:parts",
+    ],
+    needs = "nested",
+)
+
+[boot_test(
+    name = name + "_test",
+    srcs = ["test_%s.py" % name],
+    data = [
+        "mock_pool.py",
+        ":lesser_host",
+    ],
+    needs = "nothing",
+) for name in [
+    "client",
+    "shares",
+]]
+
+boot_test(
     name = "debian_test",
     srcs = ["test_debian.py"],
     data = ["//:manual"],
@@ -107,4 +138,10 @@ cc_binary(
     testonly = True,
     srcs = ["lesser_host.c"],
     linkopts = ["-lseccomp"],
+)
+
+cc_binary(
+    name = "file_system",
+    testonly = True,
+    srcs = ["file_system.c"],
 )

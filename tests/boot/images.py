@@ -17,7 +17,8 @@ def say(text):
     return code + b"\xb0\xfe\xe6\x64\xf4"  # mov $0xfe, %al; out %al, $0x64; hlt
 
 
-def bzimage(bits=64, init_size=4 << 20, initrd_max=0x7FFFFFFF, linux=False, version=0x20F):
+def bzimage(bits=64, init_size=4 << 20, initrd_max=0x7FFFFFFF, linux=False, version=0x20F,
+            release=""):
     """With `linux`, it points to a version string, as Linux does. Fields have Linux's names."""
     body = (say("entry32\n").ljust(0x200, b"\xf4") + say("entry64\n")).ljust(0x1000, b"\0")
     setup = bytearray(1024)
@@ -28,6 +29,7 @@ def bzimage(bits=64, init_size=4 << 20, initrd_max=0x7FFFFFFF, linux=False, vers
     # initrd_addr_max, kernel_alignment, relocatable_kernel, xloadflags, cmdline_size
     struct.pack_into("<IIBxHI", setup, 0x22C, initrd_max, 2 << 20, 1, bits == 64, 2047)
     struct.pack_into("<QI", setup, 0x258, 16 << 20, init_size)  # pref_address, init_size
+    struct.pack_into("64s", setup, 0x300, release.encode())
     return bytes(setup) + body
 
 
@@ -45,3 +47,13 @@ def elf(pvh=True, machine=EM_386, says="pvh\n", linux=False):
     segments += struct.pack("<8I", PT_LOAD, start + len(note), LOAD_ADDRESS, LOAD_ADDRESS,
                             len(code), len(code), 5, 1)
     return header + segments + note + code
+
+
+def module(release, *depends):
+    """All that buddyvm reads of a kernel's module: an ELF file with a .modinfo section."""
+    names = b"\0.shstrtab\0.modinfo\0"
+    info = f"license=MIT\0depends={','.join(depends)}\0vermagic={release} SMP\0".encode()
+    header = struct.pack("<4sBB10xH22xQ10xHHH", b"\x7fELF", 2, 1, 1, 64, 64, 2, 0)
+    sections = b"".join(struct.pack("<I20xQQ24x", *section) for section in [
+        (1, 192, len(names)), (11, 192 + len(names), len(info))])
+    return header + sections + names + info + bytes(50000)

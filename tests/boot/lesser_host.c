@@ -1,6 +1,6 @@
 /*
  * Runs a command as if userfaultfd were forbidden ("permission"), another hypervisor had the CPU
- * ("busy-kvm"), or the kernel lacked UFFDIO_MOVE.
+ * ("busy-kvm"), namespaces were forbidden ("no-namespaces"), or the kernel lacked UFFDIO_MOVE.
  */
 #include <errno.h>
 #include <linux/kvm.h>
@@ -29,6 +29,8 @@ int main(int argc, char **argv)
 		      seccomp_rule_add(rules, SCMP_ACT_ERRNO(EPERM), SCMP_SYS(userfaultfd), 0);
 	else if (!strcmp(argv[1], "busy-kvm"))
 		ret = refuse_ioctl(rules, KVM_CREATE_VM, EBUSY);
+	else if (!strcmp(argv[1], "no-namespaces"))
+		ret = seccomp_rule_add(rules, SCMP_ACT_ERRNO(EPERM), SCMP_SYS(unshare), 0);
 	else
 		ret = refuse_ioctl(rules, UFFDIO_API, EINVAL);
 	if (!ret && !seccomp_load(rules))

@@ -129,3 +129,9 @@ def on_terminal(*command, rows=30, columns=100):
         process.kill()
         process.wait()
         os.close(master)
+
+
+def agent_options(name):
+    """For one of Debian's kernels with an agent, booting as quickly as it can."""
+    return ["--kernel", kernel(name) / "vmlinuz",
+            "--append", (kernel("6.1") / "cmdline").read_text()]

@@ -51,6 +51,23 @@ def test_a_read_only_disk_is_not_written_and_can_be_shared(serve, image):
     assert image.stat().st_blocks == 0
 
 
+@pytest.mark.parametrize("flags", ["", ",direct"])
+def test_writes_to_a_temporary_disk_are_private_and_outlast_a_restart(serve, image, flags):
+    pool = serve()
+    pool.start("--disk", image).do("fill 0 2M 1", "disk-write 0 0 2M 1", "exit")
+    wait_for(lambda: not pool.guests(), "the image is free")
+    before = image.read_bytes()
+    first, second = (pool.start("--disk", f"{image},temp{flags}", "--on-reset", "restart")
+                     for _ in range(2))
+    first.do("fill 4K 1M 2", "disk-write 0 4K 1M 9", "disk-flush 0", "exit")
+    first = Exerciser(first.name, first.console)
+    first.do("disk-read 0 0 2M 1", "verify 0 4K 1", "verify 4K 1M 2", "verify 1028K 1020K 1")
+    second.do("disk-read 0 0 2M 1", "verify 0 2M 1", "disk-discard 0 0 4096")
+    assert image.read_bytes() == before
+    with refused("in use"):
+        pool.start("--disk", image)
+
+
 def test_an_image_in_use_is_locked(serve, image):
     pool = serve()
     pool.start("--disk", image)

@@ -12,3 +12,14 @@
     "sandbox": "//base",
     "uart": "//devices",
 }.items()]
+
+cc_test(
+    name = "confine_test",
+    size = "small",
+    srcs = ["confine_test.c"],
+    linkopts = ["-lcmocka"],
+    linkstatic = True,
+    # It makes namespaces of its own.
+    tags = ["no-sandbox"],
+    deps = ["//job"],
+)

@@ -1,0 +1,153 @@
+"""Plays the pool and the guest's agent for a real client, so that neither needs KVM."""
+
+import errno
+import json
+import os
+import socket
+import struct
+import subprocess
+
+from driver import PATIENCE_S
+from support import BUDDYVM
+
+# guest/agent/protocol.h
+(READY, STARTED, STDOUT, STDERR, CONSUMED, SIGNALLED, EXITED, FAILED, SHARE, VARIABLE, ARGUMENT,
+ START, STDIN, SIGNAL, WINDOW, CLOSED) = range(16)
+FIRST_SERVER = 256
+
+
+class Visit:
+    """One run of `buddyvm VERB SOCKET WORDS...`. `request` is None if it ended before it asked."""
+
+    def __init__(self, directory, verb, *words, wrapper=(), binary=BUDDYVM, reply=None, **keywords):
+        path = directory / "mock.sock"
+        path.unlink(missing_ok=True)
+        self.listener = socket.create_server(str(path), family=socket.AF_UNIX)
+        path.chmod(0o666)
+        pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+        self.process = subprocess.Popen([*wrapper, binary, verb, path, *words],
+                                        **{"cwd": directory, **pipes, **keywords})
+        self.accept(reply or {})
+
+    def accept(self, reply):
+        self.request, self.monitor = None, None
+        self.listener.settimeout(0.02)
+        while not self.monitor and self.process.poll() is None:
+            try:
+                self.monitor = self.listener.accept()[0]
+            except TimeoutError:
+                pass
+        if not self.monitor:
+            return
+        self.monitor.settimeout(PATIENCE_S)
+        self.tell({"QMP": {}})
+        self.monitor.recv(4096)
+        self.tell({"return": {}})
+        text, fds, _, _ = socket.recv_fds(self.monitor, 1 << 16, 64)
+        self.request = json.loads(text)["arguments"]
+        self.servers = []
+        for kind, fd in zip(self.request["descriptors"], fds, strict=True):
+            if kind == "initrd":
+                self.initrd = os.pread(fd, 1 << 26, 0)
+                os.close(fd)
+                continue
+            end = socket.socket(fileno=fd)
+            end.settimeout(PATIENCE_S)
+            if kind == "share":
+                self.servers.append(FileServer(end, FIRST_SERVER + len(self.servers)))
+            else:
+                setattr(self, kind, end)
+        self.tell({"return": {"name": "vm0", "id": 1, **reply,
+                              "shares": [server.id for server in self.servers]}})
+
+    def tell(self, message):
+        self.monitor.sendall(json.dumps(message).encode() + b"\n")
+
+    def send(self, kind, data=b""):
+        data = struct.pack("<I", data) if isinstance(data, int) else data
+        self.agent.sendall(struct.pack("<II", kind, len(data)) + data)
+
+    def receive(self):
+        def exactly(size):
+            data = b""
+            while len(data) < size:
+                data += (more := self.agent.recv(size - len(data)))
+                assert more, "the client hung up"
+            return data
+
+        kind, size = struct.unpack("<II", exactly(8))
+        return kind, exactly(size)
+
+    def start(self):
+        """Takes the job. Sets `shares` (by mount point), `variables`, `arguments`, `directory`."""
+        self.send(READY, 1)
+        self.shares, self.variables, self.arguments = {}, [], []
+        while (message := self.receive())[0] != START:
+            kind, data = message
+            if kind == SHARE:
+                server = self.servers[struct.unpack_from("<I", data, 8)[0] - FIRST_SERVER]
+                self.shares[data[16:].decode()] = server
+            else:
+                (self.variables if kind == VARIABLE else self.arguments).append(data)
+        self.directory = message[1][40:].decode()
+        self.send(STARTED)
+        return self
+
+    def end_guest(self, output=b"", **data):
+        self.console.sendall(output)
+        self.tell({"event": "SHUTDOWN", "data": {"name": "vm0", "id": 1, **data}})
+        self.agent.close()
+        self.console.close()
+
+    def finish(self):
+        """Waits for the client. Returns what it has left, as subprocess.run() does."""
+        if self.monitor:
+            while self.monitor.recv(4096):
+                pass
+            self.monitor.close()
+        output, errors = self.process.communicate(timeout=PATIENCE_S)
+        return subprocess.CompletedProcess([], self.process.returncode, output, errors.decode())
+
+
+class FileServer:
+    """Sends FUSE requests as a guest would, or would not. A failure raises OSError."""
+
+    def __init__(self, end, number):
+        self.socket, self.id = end, number
+
+    def call(self, opcode, node, layout="", *values, names=(), data=b"", uid=0):
+        body = struct.pack("<" + layout, *values) + b"".join(
+            os.fsencode(name) + b"\0" for name in names) + data
+        self.socket.send(struct.pack("<IIQQII8x", 40 + len(body), opcode, 1, node, uid, uid) + body)
+        reply = self.socket.recv(1 << 18)
+        if code := -struct.unpack_from("<i", reply, 4)[0]:
+            raise OSError(code, errno.errorcode[code])
+        return reply[16:]
+
+    def node(self, *names):
+        node = 1
+        for name in [str(self.id), *names]:
+            if not (node := first_number(self.call(1, node, names=[name]))):
+                raise OSError(errno.ENOENT, "ENOENT")
+        return node
+
+    def open(self, node, flags=os.O_RDONLY):
+        return first_number(self.call(14, node, "II", flags, 0))
+
+    def read(self, node):
+        return self.call(15, node, "QQI20x", self.open(node), 0, 4096)
+
+    def create(self, parent, name, data=b"", flags=0, uid=0):
+        reply = self.call(35, parent, "4I", os.O_RDWR | flags, 0o644, 0, 0, names=[name], uid=uid)
+        self.call(16, 0, "QQI20x", first_number(reply[128:]), 0, len(data), data=data)
+        return first_number(reply)
+
+    def owner(self, node):
+        return struct.unpack_from("<II", self.call(3, node, "16x"), 84)
+
+    def change_mode(self, node):
+        self.call(4, node, "I64xI16x", 1, 0o777)
+
+
+def first_number(reply):
+    return struct.unpack_from("<Q", reply)[0]
