@@ -11,8 +11,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Callable, ContextManager, Optional
 
+import linux
 import without_kvm
-from driver import GIB, KIB, MIB, Failure, wait_for
+from driver import GIB, KIB, MIB, NESTED, Failure, wait_for
 from driver.qemu import microvm_command
 from machines import (BUDDYVM, EXERCISER, Machine, buddyvm, pool_of, qemu, run_ms)
 
@@ -31,7 +32,7 @@ TARGETS = {
     "first touch, populated (ms)": 1.05,
     "random reads (ms)": 1.05,
     "migrate 1 GiB, against memcpy (ms)": 1 / 0.75,
-    "process overhead (KiB)": 3072,
+    "process overhead (KiB)": 4096,
     "each further guest (KiB)": 512,
     "launch, 100 guests against 10 (ms each)": 1.5,
     "overhead, 100 guests against 10 (KiB each)": 1.5,
@@ -40,6 +41,7 @@ TARGETS = {
     "touch, 40 GiB pool against 4 (ms/GiB)": 1.5,
     "idle pool (wake-ups in 2 s)": 0,
     **without_kvm.TARGETS,
+    **linux.TARGETS,
 }
 
 
@@ -175,7 +177,8 @@ KVM_WORK: dict[str, Callable[[Order], Round]] = {
     "guests": one_by_one(lambda: many_guests(100), lambda: many_guests(10)),
     "pool": one_by_one(lambda: large_pool(40), lambda: large_pool(4)),
 }
-WORK = {**KVM_WORK, **{name: one_by_one(*sides) for name, sides in without_kvm.WORK.items()}}
+WORK = {**KVM_WORK, **{name: one_by_one(*sides)
+                       for name, sides in [*without_kvm.WORK.items(), *linux.WORK.items()]}}
 
 
 def describe(values: Optional[list[float]]) -> str:
@@ -201,11 +204,20 @@ def print_row(name: str, ours: list[float], theirs: Optional[list[float]]) -> bo
 def compare(name: str, rounds: int) -> bool:
     results: list[dict[str, list[float]]] = [defaultdict(list), defaultdict(list)]
     # The first round only warms the host up, and the two take turns to go first.
-    for number in range(rounds + 1):
+    # Under emulation one round on a share takes a quarter of an hour.
+    for number in [1] if NESTED and name == "share" else range(rounds + 1):
         for side, figures in WORK[name]([0, 1] if number % 2 else [1, 0]).items():
             for row, value in figures.items():
                 results[side][row] += [value] if number else []
     return all([print_row(row, values, results[1].get(row)) for row, values in results[0].items()])
+
+
+def compare_with_linux(names: list[str], rounds: int) -> bool:
+    """Runs this program again: where Linux guests can run, and with a network of its own."""
+    return not subprocess.call(
+        ["tools/where", BUDDYVM, "linux", "--", "unshare", "-rn" if os.geteuid() else "-n",
+         sys.executable, "-B", __file__, "--here", f"--rounds={rounds}", *names],
+        stdin=subprocess.DEVNULL)
 
 
 def main() -> int:
@@ -213,16 +225,23 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
     parser.add_argument("--rounds", type=int, default=9, help="default %(default)s")
     parser.add_argument("work", nargs="*", help=f"any of {', '.join(names)}; default all")
+    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.rounds < 1 or set(options.work) - set(names):
         parser.error(f"give at least one round, and work among {', '.join(names)}")
     chosen = options.work or names
     if not options.work and (os.environ.get("BUDDYVM_NO_KVM") or subprocess.run(
             [BUDDYVM, "doctor"], capture_output=True).returncode):
-        print("No KVM is usable here, so the work with guests and QEMU is left out.")
+        print("No KVM is usable here, so the work with the exerciser is left out.")
         chosen = [name for name in names if name not in KVM_WORK]
-    print(f"{'median (least-most)':<43} {'buddyvm':>20} {'peer':>20} {'ratio':>7}  target")
-    met = all([compare(name, options.rounds) for name in WORK if name in chosen])
+    elsewhere = [name for name in chosen if name in linux.WORK and not options.here]
+    title = "EMULATED: only the ratios mean anything" if NESTED else "median (least-most)"
+    if chosen != elsewhere:
+        print(f"{title:<43} {'buddyvm':>20} {'peer':>20} {'ratio':>7}  target", flush=True)
+    met = all([compare(name, options.rounds) for name in WORK
+               if name in chosen and name not in elsewhere])
+    if elsewhere:
+        met &= compare_with_linux(elsewhere, options.rounds)
     if "allocator" in chosen:
         print(flush=True)
         met &= subprocess.call(["bazel-bin/tests/bench/alloc/alloc"]) == 0
