@@ -17,7 +17,9 @@
 #include "mm/migrate/evacuate.h"
 #include "mm/reclaim/inactive.h"
 #include "mm/reclaim/reclaim.h"
+#include "mm/store/store.h"
 #include "mm/store/swap_file.h"
+#include "mm/store/writeback.h"
 
 /* Every module's state exists before any worker starts, and until all have stopped. */
 static const struct module {
@@ -28,6 +30,8 @@ static const struct module {
 } modules[] = {
 	{ pressure_create, pressure_destroy, NULL, NULL },
 	{ waiters_create, waiters_destroy, NULL, NULL },
+	{ store_create, store_destroy, NULL, NULL },
+	{ writeback_create, writeback_destroy, NULL, NULL },
 	{ compact_create, compact_destroy, NULL, NULL },
 	{ evacuate_create, evacuate_destroy, NULL, NULL },
 	{ compactd_create, compactd_destroy, compactd_start, compactd_stop },
@@ -36,6 +40,7 @@ static const struct module {
 	  balloon_policy_stop },
 	{ inactive_create, inactive_destroy, NULL, NULL },
 	{ reclaim_create, reclaim_destroy, reclaim_start, reclaim_stop },
+	{ idle_create, idle_destroy, idle_start, idle_stop },
 	{ around_create, around_destroy, around_start, around_stop },
 	{ bounce_create, bounce_destroy, NULL, NULL },
 	{ holds_create, holds_destroy, NULL, NULL },
@@ -90,9 +95,15 @@ static void free_swap_slot(struct pool *pool, uint32_t slot)
 	swap_free(pool->swap, slot);
 }
 
+static void free_stored_page(struct pool *pool, uint32_t handle)
+{
+	store_free(pool->store, handle);
+}
+
 static const struct pool_ops pool_ops = {
 	.frames_freed = frames_freed,
 	.free_swap_slot = free_swap_slot,
+	.free_stored_page = free_stored_page,
 	.wake_balloon_policy = balloon_policy_wake,
 	.wake_compactd = compactd_wake,
 	.reclaim_holds = holds_reclaim,
@@ -176,6 +187,7 @@ int guest_create(struct pool *pool, const struct guest_config *config, guest_not
 		guest_destroy(guest);
 		return ret;
 	}
+	idle_wake(pool);
 	*created = guest;
 	return 0;
 }
@@ -206,6 +218,7 @@ void guest_release(struct guest *guest)
 		struct block *block = block_lock(guest, i);
 
 		pages_discard(guest, block, &ALL_PAGES);
+		writeback_forget(guest, block);
 		block_unlock(block);
 	}
 	balloon_leave_pool(guest);

@@ -13,6 +13,7 @@
 #include "mm/inspect/holds.h"
 #include "mm/inspect/inspect.h"
 #include "mm/migrate/migrate.h"
+#include "mm/reclaim/idle.h"
 
 int pool_create(const struct pool_config *config, struct pool **created, struct error *error);
 /* All guests must have been destroyed. */

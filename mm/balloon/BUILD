@@ -6,5 +6,8 @@ mm_layer(
         "estimate.h",
         "state.h",
     ],
-    deps = ["//mm/core"],
+    deps = [
+        "//mm/core",
+        "//mm/store",
+    ],
 )

@@ -28,7 +28,7 @@ struct balloon_stats {
 	uint64_t values[BALLOON_NR_STATS];
 	uint32_t present; /* a bit for each tag */
 	/* Ours, at the time: */
-	uint64_t time_ms, nr_ballooned, nr_resident;
+	uint64_t time_ms, nr_ballooned, nr_in_pool;
 };
 
 struct balloon_status {

@@ -1,5 +1,8 @@
 #include "mm/balloon/estimate.h"
 
+#include "mm/core/placement.h"
+#include "mm/store/store.h"
+
 /* Within one window. Read-ahead keeps the faults of a guest that thrashes as few as this. */
 #define WINDOW_MS 60000
 #define STRUGGLE_MAJOR_FAULTS 8
@@ -25,13 +28,23 @@ bool stats_are_awaited(const struct balloon *balloon)
 	return balloon->stats_asked_ms > balloon->stats.time_ms;
 }
 
-uint64_t estimate_spare_pages(const struct guest *guest)
+uint64_t estimate_backed_pages(struct guest *guest, buddy_nodes_t nodes)
+{
+	uint64_t nr_stored = guest->stats[STAT_STORED];
+	bool counts =
+		nr_stored && store_is_crowded(guest->pool, nodes & guest_allowed_nodes(guest));
+
+	return guest_resident_on(guest, nodes) + (counts ? nr_stored : 0);
+}
+
+uint64_t estimate_spare_pages(struct guest *guest)
 {
 	const struct balloon *balloon = guest->balloon;
 	const struct balloon_stats *stats = &balloon->stats;
-	uint64_t size = guest->config.nr_pages, resident = guest->stats[STAT_RESIDENT];
+	uint64_t size = guest->config.nr_pages,
+		 backed = estimate_backed_pages(guest, pool_all_nodes(guest->pool));
 	uint64_t ballooned = guest->stats[STAT_BALLOONED], keeps = size - ballooned;
-	uint64_t allowed = excess(MIN(keeps, resident), guest->config.min_pages);
+	uint64_t allowed = excess(MIN(keeps, backed), guest->config.min_pages);
 
 	assert_locked(&balloon->lock);
 	if (now_ms() < balloon->ignore_until_ms)
@@ -44,16 +57,17 @@ uint64_t estimate_spare_pages(const struct guest *guest)
 
 	/* A guest that tells us nothing is taken to need half of its memory. */
 	if (!balloon->has_stats || (stats->time_ms && !has_stat(stats, tag)))
-		return wary ? 0 : MIN(allowed, excess(MIN(keeps, resident), size / 2));
+		return wary ? 0 : MIN(allowed, excess(MIN(keeps, backed), size / 2));
 	/* A paused guest cannot report, but neither has it changed. */
 	if (!stats_are_fresh(balloon) && !(guest->nr_paused && stats->time_ms))
 		return 0;
 
-	uint64_t in_use = excess(size - stats->nr_ballooned, stat_pages(guest, tag)) +
-			  excess(resident, stats->nr_resident);
+	uint64_t in_use =
+		excess(size - stats->nr_ballooned, stat_pages(guest, tag)) +
+		excess(guest->stats[STAT_RESIDENT] + guest->stats[STAT_STORED], stats->nr_in_pool);
 
 	return MIN(allowed,
-		   MIN(excess(keeps, in_use + balloon_margin(guest)), excess(resident, in_use)));
+		   MIN(excess(keeps, in_use + balloon_margin(guest)), excess(backed, in_use)));
 }
 
 static uint64_t growth(const struct balloon *balloon, unsigned tag)

@@ -11,8 +11,13 @@
 
 bool stats_are_fresh(const struct balloon *balloon);
 bool stats_are_awaited(const struct balloon *balloon);
+/*
+ * The pages that are worth asking it for. Stored ones cost little, and inflating would wake the
+ * guest, so they count only when they would otherwise go to swap.
+ */
+uint64_t estimate_backed_pages(struct guest *guest, buddy_nodes_t nodes);
 /* How far the balloon could grow without harm, if that would free any frames at all. */
-uint64_t estimate_spare_pages(const struct guest *guest);
+uint64_t estimate_spare_pages(struct guest *guest);
 /* Backs off if the latest statistics show that the guest struggles. */
 void estimate_judge_stats(struct guest *guest);
 

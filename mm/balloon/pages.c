@@ -70,7 +70,7 @@ static unsigned mark_block(struct guest *guest, uint64_t index, const struct pag
 	if (inflate &&
 	    (block->stats[STAT_BALLOONED] == BLOCK_PAGES || !guest->balloon->tells_first)) {
 		flush_block(guest, block);
-	} else if (inflate && (block->stats[STAT_RESIDENT] || block->stats[STAT_SWAPPED])) {
+	} else if (inflate && block_has_data(block)) {
 		bitmap_assign(guest->balloon->unflushed_blocks, index, true);
 		bitmap_assign(guest->pool->balloons->unflushed.ids, guest->id, true);
 	} else if (!inflate && block->stats[STAT_RESIDENT] == BLOCK_PAGES && !block->huge) {
@@ -187,7 +187,7 @@ uint64_t balloons_flush(struct pool *pool, buddy_nodes_t nodes, bool even_if_inf
 	uint64_t freed = 0;
 
 	for_each_guest_in(guest, pool, &pool->balloons->unflushed)
-		if (guest_resident_on(guest, nodes) &&
+		if ((guest_resident_on(guest, nodes) || guest->stats[STAT_STORED]) &&
 		    (even_if_inflating ||
 		     guest->stats[STAT_BALLOONED] >= balloon_status(guest).target))
 			freed += balloon_flush(guest);

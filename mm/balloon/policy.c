@@ -139,7 +139,7 @@ static void add_donor(struct guest *guest, struct survey *survey, uint64_t spare
 	uint64_t ballooned = guest->stats[STAT_BALLOONED];
 	uint64_t promised = MAX(ballooned, guest->balloon->target);
 
-	spare = MIN(spare, guest_resident_on(guest, survey->short_nodes));
+	spare = MIN(spare, estimate_backed_pages(guest, survey->short_nodes));
 	if (ballooned + spare >= promised + MIN_STEP_PAGES)
 		survey->donors[survey->nr_donors++] = (struct donor){
 			.owner = guest_owner(guest, 0),
@@ -153,7 +153,7 @@ static void add_donor(struct guest *guest, struct survey *survey, uint64_t spare
 static void add_helper(struct guest *guest, struct survey *survey)
 {
 	for_each_bit(node, guest->pool->online)
-		if (guest->nr_resident_on[node])
+		if (estimate_backed_pages(guest, BIT(node)))
 			survey->helpers[node] =
 				survey->helpers[node] ? MANY_HELPERS : guest_owner(guest, 0);
 }
@@ -161,7 +161,7 @@ static void add_helper(struct guest *guest, struct survey *survey)
 static void survey_guest(struct guest *guest, struct survey *survey)
 {
 	struct balloon *balloon = guest->balloon;
-	bool pressed = guest_resident_on(guest, survey->short_nodes);
+	bool pressed = estimate_backed_pages(guest, survey->short_nodes);
 	bool inflating = balloon_check_progress(guest);
 	bool late = survey->urgent && guest->stats[STAT_BALLOONED] < balloon->target &&
 		    now_ms() > balloon->asked_ms + LATE_MS;

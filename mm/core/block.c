@@ -91,6 +91,8 @@ static void note(struct guest *guest, struct change *change, entry_t entry, int 
 		change->stats[STAT_INACTIVE] += nr_pages;
 	if (entry_state(entry) == PAGE_SWAPPED)
 		change->stats[STAT_SWAPPED] += nr_pages;
+	if (entry_state(entry) == PAGE_STORED)
+		change->stats[STAT_STORED] += nr_pages;
 }
 
 static void apply(struct guest *guest, struct block *block, const struct change *change)
@@ -138,6 +140,14 @@ void block_set_huge(struct guest *guest, struct block *block, entry_t entry)
 	block->huge = entry;
 }
 
+static void drop_empty_entries(struct block *block)
+{
+	if (block_has_data(block))
+		return;
+	free(block->pages);
+	block->pages = NULL;
+}
+
 void block_set_entries(struct guest *guest, struct block *block, unsigned first, unsigned count,
 		       entry_t entry)
 {
@@ -163,10 +173,29 @@ void block_set_entries(struct guest *guest, struct block *block, unsigned first,
 	}
 	apply(guest, block, &change);
 	pthread_mutex_unlock(&guest->stats_lock);
-	if (!block->stats[STAT_RESIDENT] && !block->stats[STAT_SWAPPED]) {
-		free(block->pages);
-		block->pages = NULL;
+	drop_empty_entries(block);
+}
+
+void block_set_each(struct guest *guest, struct block *block, const struct page_mask *mask,
+		    const entry_t entries[BLOCK_PAGES])
+{
+	struct change change = { 0 };
+
+	assert(!block->huge || mask_is_empty(mask));
+	if (mask_is_empty(mask))
+		return;
+	if (!block->pages)
+		block->pages = zalloc(BLOCK_PAGES * sizeof(entry_t));
+	pthread_mutex_lock(&guest->stats_lock);
+	for_each_mask_page(i, mask) {
+		assert(!entry_has_frame(entries[i]));
+		note(guest, &change, entries[i], 1);
+		note(guest, &change, block->pages[i], -1);
+		block->pages[i] = entries[i];
 	}
+	apply(guest, block, &change);
+	pthread_mutex_unlock(&guest->stats_lock);
+	drop_empty_entries(block);
 }
 
 void block_set_host_huge(struct guest *guest, struct block *block, bool is_huge)

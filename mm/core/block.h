@@ -1,10 +1,11 @@
 /*
  * The guest map: what is behind each page of a guest, kept by aligned 2 MiB blocks.
  *
- * A page is in one of four states:
+ * A page is in one of five states:
  *   untouched  it has no frame, and reads as zeros
  *   active     it has a frame, whose host page is in the guest's range
  *   inactive   it has a frame, whose host page is in the arena, so that the next touch is seen
+ *   stored     it has a reference to a page in the store
  *   swapped    it has a slot of the swap file
  * Apart from that it may be ballooned: surrendered, so that its frame can be taken at any time.
  * A block is empty, huge (one order-9 frame, all in one state) or split (an entry for each page).
@@ -26,23 +27,36 @@
 
 enum page_state {
 	PAGE_UNTOUCHED,
+	PAGE_STORED,
 	PAGE_SWAPPED,
 	PAGE_ACTIVE,
 	PAGE_INACTIVE
 };
 
-/* A state above the number of a frame or a slot. */
+/* 0, or a state above the number of a frame, a slot or a handle. The store has no handle 0. */
 typedef uint32_t entry_t;
 
 #define ENTRY_STATE_SHIFT 30
+
+/* What mm/reclaim/probe.c has learnt of a block. */
+struct probe {
+	uint64_t due_ms;       /* it is left alone until then, unless the pool is short */
+	uint64_t needed_until; /* a value of the counter zswpin */
+	uint64_t rejected_ms;  /* when the store last refused its pages */
+	uint32_t nr_twins;     /* the store's count at that time */
+	uint8_t nr_touched, nr_fruitless; /* probes in a row */
+	bool by_page, came_back, is_unlisted;
+};
 
 struct block {
 	pthread_mutex_t lock;
 	entry_t *pages; /* of a split block */
 	entry_t huge;   /* that of the first page, or 0 */
 	uint32_t nr_swap_outs;
-	uint64_t inactive_ms; /* when reclaim deactivated it; 0 once it has been touched */
+	uint64_t inactive_ms; /* since when its inactive pages have been so, if reclaim did that */
 	struct page_mask ballooned;
+	struct probe probe;
+	struct writeback_entry *writeback_entry;
 	_Atomic uint16_t stats[NR_STATS];
 	bool misplaced;         /* it got a frame off its preferred nodes, for lack of room */
 	bool young;             /* touched since reclaim last looked */
@@ -51,12 +65,12 @@ struct block {
 
 static inline entry_t entry_make(enum page_state state, uint32_t number)
 {
-	return (entry_t)state << ENTRY_STATE_SHIFT | number;
+	return (entry_t)(state - PAGE_STORED) << ENTRY_STATE_SHIFT | number;
 }
 
 static inline enum page_state entry_state(entry_t entry)
 {
-	return entry >> ENTRY_STATE_SHIFT;
+	return entry ? (entry >> ENTRY_STATE_SHIFT) + PAGE_STORED : PAGE_UNTOUCHED;
 }
 
 static inline uint32_t entry_number(entry_t entry)
@@ -86,11 +100,16 @@ static inline uint64_t block_first_page(const struct guest *guest, const struct 
 	return block_index(guest, block) * BLOCK_PAGES;
 }
 
-/* Without the lock, only a hint. */
+/* Without the lock, these two are only hints. */
+static inline bool block_has_data(const struct block *block)
+{
+	return block->stats[STAT_RESIDENT] || block->stats[STAT_SWAPPED] ||
+	       block->stats[STAT_STORED];
+}
+
 static inline bool block_is_untouched(const struct block *block)
 {
-	return !block->stats[STAT_RESIDENT] && !block->stats[STAT_SWAPPED] &&
-	       !block->stats[STAT_BALLOONED];
+	return !block_has_data(block) && !block->stats[STAT_BALLOONED];
 }
 
 struct block *block_lock(struct guest *guest, uint64_t index);
@@ -113,6 +132,9 @@ uint8_t *block_page_bytes(const struct guest *guest, const struct block *block, 
 /* Entries that count up from entry, or all 0. Setting part of a huge block splits it first. */
 void block_set_entries(struct guest *guest, struct block *block, unsigned first, unsigned count,
 		       entry_t entry);
+/* Gives each page i of the mask entries[i], which has no frame. */
+void block_set_each(struct guest *guest, struct block *block, const struct page_mask *mask,
+		    const entry_t entries[BLOCK_PAGES]);
 /* For a block that is empty or huge. */
 void block_set_huge(struct guest *guest, struct block *block, entry_t entry);
 /* Records whether the host backs a huge block with a huge page. */

@@ -27,6 +27,7 @@ struct pool_config {
 	int host_node[BUDDY_MAX_NODES];
 	enum backing backing;
 	bool prefault;
+	bool compress, dedup; /* whether it has a store, and whether that shares equal pages */
 	const char *swap_path;
 	uint64_t swap_bytes;
 	void (*log)(const char *text); /* for what no caller is there to hear */

@@ -44,6 +44,7 @@ enum holder {
 	HOLDER_MONITOR,
 	HOLDER_CONTIG, /* the lower bits are the first frame of the range */
 	HOLDER_BOUNCE,
+	HOLDER_STORE,
 	HOLDER_GUEST /* plus the guest's id */
 };
 
@@ -92,6 +93,7 @@ enum guest_stat {
 	STAT_INACTIVE,
 	STAT_BALLOONED,
 	STAT_SWAPPED,
+	STAT_STORED,
 	NR_STATS
 };
 

@@ -25,6 +25,12 @@
 	X(pswpout)                                                                                 \
 	X(swpout_zero)                                                                             \
 	X(swpout_fail)                                                                             \
+	X(zswpin)                                                                                  \
+	X(zswpout)                                                                                 \
+	X(zswpwb)                                                                                  \
+	X(zswpfault)                                                                               \
+	X(zswpout_reject)                                                                          \
+	X(pgsteal_idle)                                                                            \
 	X(oom_pause)                                                                               \
 	X(oom_kill)                                                                                \
 	X(pgmigrate_fail)                                                                          \

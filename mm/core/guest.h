@@ -33,6 +33,9 @@ struct guest {
 	_Atomic unsigned nr_log_lines; /* over all its boots */
 
 	/* Each is private to its module. */
+	_Atomic uint64_t loaded_end;    /* the page after the last that came from the store */
+	_Atomic uint64_t probe_debt_us; /* see mm/reclaim/probe.h */
+	uint64_t idle_hand, idle_scanned_ms;
 	struct balloon *balloon;
 	struct faults *faults;
 	struct loader *loader;

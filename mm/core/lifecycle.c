@@ -34,7 +34,8 @@ int guest_open(struct pool *pool, const struct guest_config *config, guest_notif
 
 void guest_close(struct guest *guest)
 {
-	assert(!guest->in_pool && !guest->stats[STAT_RESIDENT] && !guest->stats[STAT_SWAPPED]);
+	assert(!guest->in_pool && !guest->stats[STAT_RESIDENT] && !guest->stats[STAT_SWAPPED] &&
+	       !guest->stats[STAT_STORED]);
 	if (guest->mapping)
 		mapping_destroy(guest->mapping);
 	if (guest->blocks)

@@ -31,15 +31,30 @@ static unsigned release_run(struct guest *guest, struct block *block, unsigned f
 	return count;
 }
 
+static void release_stored(struct guest *guest, struct block *block, const struct page_mask *mask)
+{
+	static const entry_t none[BLOCK_PAGES];
+
+	for_each_mask_page(i, mask)
+		guest->pool->ops->free_stored_page(guest->pool, entry_number(block->pages[i]));
+	block_set_each(guest, block, mask, none);
+}
+
 unsigned pages_fill(struct guest *guest, struct block *block, unsigned first, buddy_pfn_t pfn,
 		    unsigned count, const uint8_t *data)
 {
 	assert(entry_state(block_entry(block, first)) != PAGE_ACTIVE);
 	unsigned done = mapping_fill(guest->mapping, run_of(guest, block, first, pfn, count), data);
 
-	release_run(guest, block, first, done);
+	struct page_mask filled = mask_of(first, done);
+
+	if (entry_state(block_entry(block, first)) == PAGE_STORED)
+		release_stored(guest, block, &filled);
+	else
+		release_run(guest, block, first, done);
 	block_set_entries(guest, block, first, done, entry_make(PAGE_ACTIVE, pfn));
-	block->inactive_ms = 0;
+	if (!block->stats[STAT_INACTIVE])
+		block->inactive_ms = 0;
 	pool_free_frames(guest->pool, pfn + done, count - done);
 	return done;
 }
@@ -134,13 +149,12 @@ int pages_deactivate(struct guest *guest, struct block *block, const struct page
 
 int pages_activate(struct guest *guest, struct block *block, const struct page_mask *mask)
 {
-	block->inactive_ms = 0;
-	if (!block->stats[STAT_INACTIVE])
-		return 0;
+	bool had_inactive = block->stats[STAT_INACTIVE];
+	int ret = had_inactive ? transfer(guest, block, mask, PAGE_ACTIVE) : 0;
 
-	int ret = transfer(guest, block, mask, PAGE_ACTIVE);
-
-	if (entry_state(block->huge) == PAGE_ACTIVE)
+	if (mask_is_full(mask) || !block->stats[STAT_INACTIVE])
+		block->inactive_ms = 0;
+	if (had_inactive && entry_state(block->huge) == PAGE_ACTIVE)
 		huge_block_arrived(guest, block);
 	return ret;
 }
@@ -152,6 +166,7 @@ unsigned pages_discard(struct guest *guest, struct block *block, const struct pa
 
 	struct page_mask active = mask_within(block_pages_in(block, PAGE_ACTIVE), mask);
 	struct page_mask swapped = mask_within(block_pages_in(block, PAGE_SWAPPED), mask);
+	struct page_mask stored = mask_within(block_pages_in(block, PAGE_STORED), mask);
 	bool had_table = !block->stats[STAT_HUGE];
 	unsigned freed = 0;
 
@@ -161,6 +176,7 @@ unsigned pages_discard(struct guest *guest, struct block *block, const struct pa
 		active = mask_within(block_pages_in(block, PAGE_ACTIVE), mask);
 	}
 	mapping_drop(guest->mapping, block_index(guest, block), &active);
+	release_stored(guest, block, &stored);
 	for_each_mask_page(i, &swapped)
 		release_run(guest, block, i, 1);
 	for_each_frame_run(i, count, block, mask)
@@ -169,6 +185,7 @@ unsigned pages_discard(struct guest *guest, struct block *block, const struct pa
 		drop_empty_table(guest, block);
 	if (!block->stats[STAT_INACTIVE])
 		block->inactive_ms = 0;
-	pool_frames_freed(guest->pool, freed);
+	/* The store may have freed frames too. */
+	pool_frames_freed(guest->pool, freed + mask_count(&stored));
 	return freed;
 }

@@ -10,8 +10,8 @@
 
 /*
  * Makes pages active in single frames that the caller allocated, with a copy of data, or zeros.
- * What the pages had before, a slot or an inactive frame, is freed, and so are the frames that are
- * not used. Returns how many pages are done.
+ * What the pages had before, a slot, a handle or an inactive frame, is freed, and so are the frames
+ * that are not used. Returns how many pages are done.
  */
 must_check unsigned pages_fill(struct guest *guest, struct block *block, unsigned first,
 			       buddy_pfn_t pfn, unsigned count, const uint8_t *data);

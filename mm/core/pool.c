@@ -320,6 +320,7 @@ struct short_text pool_describe_owner(struct pool *pool, uint64_t owner)
 		[HOLDER_MONITOR] = "monitor",
 		[HOLDER_CONTIG] = "monitor (contiguous)",
 		[HOLDER_BOUNCE] = "bounce buffers",
+		[HOLDER_STORE] = "the store",
 		[HOLDER_GUEST] = "a guest that has ended",
 	};
 	struct guest *guest = pool_get_guest(pool, owner);

@@ -4,9 +4,10 @@
  *
  * Lock order, outermost first:
  *   the isolation lock, admission_lock, the bounce lock, a zone's compaction lock, the holds lock,
- *   the swap file's audit lock, a guest's block, its balloon, and then any one of: guests_lock, a
- *   guest's stats_lock or policy_lock, or the lock of any other module.
- * The allocator's are innermost. Nothing waits for memory while it holds a block or an inner lock.
+ *   the swap file's audit lock, the store's, a guest's block, its balloon, and then any one of:
+ * guests_lock, a guest's stats_lock or policy_lock, or the lock of any other module. The store's
+ * lock has the arena's inside it. The allocator's are innermost. Nothing waits for memory while it
+ * holds a block or an inner lock.
  */
 #ifndef MM_CORE_POOL_H
 #define MM_CORE_POOL_H
@@ -22,13 +23,14 @@ enum oom_action {
 
 struct pool_tunables {
 	_Atomic unsigned oom_action, reclaim_headroom_percent, free_page_reporting,
-		compaction_proactiveness;
+		compaction_proactiveness, idle_seconds;
 };
 
 /* Calls to the layers above the caller's. mm.c fills these in. */
 struct pool_ops {
 	void (*frames_freed)(struct pool *pool);
 	void (*free_swap_slot)(struct pool *pool, uint32_t slot);
+	void (*free_stored_page)(struct pool *pool, uint32_t handle);
 	/* A balloon's driver or target has changed. */
 	void (*wake_balloon_policy)(struct pool *pool);
 	/* A guest has a block to collapse or to move. */
@@ -72,7 +74,10 @@ struct pool {
 	/* Each is private to its module. */
 	struct pressure *pressure;
 	struct waiters *waiters;
-	struct swap *swap; /* NULL without a swap file */
+	struct swap *swap;   /* NULL without a swap file */
+	struct store *store; /* NULL without --compress */
+	struct writeback *writeback;
+	struct worker *idle_worker;
 	struct compaction_locks *compaction_locks;
 	struct compactd *compactd;
 	struct isolation *isolation;

@@ -1,6 +1,7 @@
 #include "mm/fault/access.h"
 
 #include "mm/fault/populate.h"
+#include "mm/store/blocks.h"
 #include "mm/store/swap.h"
 
 static size_t bytes_in_page(uintptr_t address, size_t size)
@@ -26,12 +27,16 @@ static int read_page(struct guest *guest, const uint8_t *from, uint8_t *data, si
 	while (entry_state(block_entry(block, i)) == PAGE_SWAPPED &&
 	       !swap_window_count(&window, block, i))
 		swap_read_window(guest, block, i, i, i + 1, &window);
-	if (entry_has_frame(block_entry(block, i)))
+	if (entry_has_frame(block_entry(block, i))) {
 		memcpy(data, block_page_bytes(guest, block, i) + offset, size);
-	else if (!block_entry(block, i))
+	} else if (!block_entry(block, i)) {
 		memset(data, 0, size);
-	else if (!(ret = window.error))
+	} else if (entry_state(block_entry(block, i)) == PAGE_STORED) {
+		store_read_pages(guest, block, i, 1, buffer);
+		memcpy(data, buffer + offset, size);
+	} else if (!(ret = window.error)) {
 		memcpy(data, swap_window_bytes(&window, block, i) + offset, size);
+	}
 	block_unlock(block);
 	return ret;
 }

@@ -6,6 +6,7 @@
 #include "mm/core/pages.h"
 #include "mm/core/placement.h"
 #include "mm/core/pressure.h"
+#include "mm/reclaim/probe.h"
 
 /* The pause doubles from 1 ms, so a host that is short of memory gets a quarter of a second. */
 #define MAX_TRIES 9
@@ -22,49 +23,105 @@ static void note_placement(struct guest *guest, struct block *block, unsigned i,
 	guest_wake_compactd(guest);
 }
 
-int fault_fill_huge(struct guest *guest, struct block *block)
+static int alloc_huge(struct guest *guest, struct block *block, buddy_pfn_t *pfn)
 {
-	if (!block_is_untouched(block) || !placement_allows_huge(guest, block_index(guest, block)))
-		return -EINVAL;
-
 	struct buddy_request request =
 		placement_request(guest, block_first_page(guest, block), BLOCK_ORDER);
-	buddy_pfn_t pfn;
 
-	if (pressure_spare_for(guest) < BLOCK_PAGES ||
-	    buddy_alloc(guest->pool->buddy, &request, &pfn) ||
-	    !pages_fill_huge(guest, block, pfn, NULL))
-		return -ENOMEM;
+	return pressure_spare_for(guest) < BLOCK_PAGES ||
+			       buddy_alloc(guest->pool->buddy, &request, pfn)
+		       ? -ENOMEM
+		       : 0;
+}
+
+static void huge_filled(struct guest *guest, struct block *block, buddy_pfn_t pfn)
+{
 	block->misplaced = false;
 	block->young = true;
 	note_placement(guest, block, 0, pfn);
 	pool_count(guest->pool, COUNT_thp_fault_alloc, 1);
+}
+
+int fault_fill_huge(struct guest *guest, struct block *block)
+{
+	buddy_pfn_t pfn;
+
+	if (!block_is_untouched(block) || !placement_allows_huge(guest, block_index(guest, block)))
+		return -EINVAL;
+	if (alloc_huge(guest, block, &pfn) || !pages_fill_huge(guest, block, pfn, NULL))
+		return -ENOMEM;
+	huge_filled(guest, block, pfn);
 	return 0;
 }
 
-/* How many pages from i on can be filled in one go: untouched, or adjacent in the window. */
+/* A guest that has just read the block before this one to its end is likely to go on. */
+static void load_huge(const struct fault *fault, struct block *block)
+{
+	struct guest *guest = fault->guest;
+	buddy_pfn_t pfn;
+
+	if (fault->page % BLOCK_PAGES || !fault->page || fault->page != guest->loaded_end ||
+	    block[-1].stats[STAT_RESIDENT] < BLOCK_PAGES / 2 || block->stats[STAT_RESIDENT] ||
+	    block->stats[STAT_SWAPPED] || block->stats[STAT_BALLOONED] ||
+	    !placement_allows_huge(guest, block_index(guest, block)) ||
+	    alloc_huge(guest, block, &pfn) || !store_load_huge(guest, block, pfn))
+		return;
+	huge_filled(guest, block, pfn);
+	guest->loaded_end += BLOCK_PAGES;
+}
+
+static bool is_stored(const struct block *block, unsigned i)
+{
+	return entry_state(block_entry(block, i)) == PAGE_STORED;
+}
+
+/* How many pages from i on go together: untouched, stored, or adjacent in the window. */
 static unsigned run_length(const struct fault *fault, const struct block *block, unsigned i,
 			   unsigned end)
 {
 	entry_t first = block_entry(block, i);
 	unsigned count = 0;
 
-	if (first && (!fault->window || fault->window->error))
+	if (is_stored(block, i))
+		end = fault->from_store ? end : i;
+	else if (first && (!fault->window || fault->window->error))
 		return 0;
-	if (first)
+	else if (first)
 		end = MIN(end, i + swap_window_count(fault->window, block, i));
-	while (i + count < end && block_entry(block, i + count) == (first ? first + count : 0) &&
+	while (i + count < end &&
+	       (is_stored(block, i)
+			? is_stored(block, i + count)
+			: block_entry(block, i + count) == (first ? first + count : 0)) &&
 	       (!mask_test(&block->ballooned, i + count) || i + count == fault->page % BLOCK_PAGES))
 		count++;
 	return count;
 }
 
+/* Not inlined, so that only as much of the buffer as is used becomes resident. */
+static __attribute__((noinline)) unsigned load_run(struct guest *guest, struct block *block,
+						   unsigned i, buddy_pfn_t pfn, unsigned count)
+{
+	_Alignas(4096) uint8_t buffer[PROBE_MAX_AHEAD * PAGE_BYTES];
+	uint8_t *data = buffer + sizeof(buffer) - count * PAGE_BYTES;
+
+	assert(count <= PROBE_MAX_AHEAD);
+	store_read_pages(guest, block, i, count, data);
+
+	unsigned done = pages_fill(guest, block, i, pfn, count, data);
+
+	guest->loaded_end = block_first_page(guest, block) + i + done;
+	pool_count(guest->pool, COUNT_zswpin, done);
+	return done;
+}
+
 static int fill_run(struct fault *fault, struct block *block, unsigned i, buddy_pfn_t pfn,
 		    unsigned count)
 {
-	const uint8_t *data =
-		block_entry(block, i) ? swap_window_bytes(fault->window, block, i) : NULL;
-	unsigned done = pages_fill(fault->guest, block, i, pfn, count, data);
+	const uint8_t *data = entry_state(block_entry(block, i)) == PAGE_SWAPPED
+				      ? swap_window_bytes(fault->window, block, i)
+				      : NULL;
+	unsigned done = is_stored(block, i) ? load_run(fault->guest, block, i, pfn, count)
+					    : pages_fill(fault->guest, block, i, pfn, count, data);
 
 	if (done)
 		note_placement(fault->guest, block, i, pfn);
@@ -122,11 +179,17 @@ static int fill_small(struct fault *fault, struct block *block)
 {
 	struct guest *guest = fault->guest;
 	unsigned i = fault->page % BLOCK_PAGES, first = i, end = i + 1;
-	bool swapped = block_entry(block, i);
+	bool swapped = entry_state(block_entry(block, i)) == PAGE_SWAPPED;
 	int ret = 0;
 
-	if ((fault->cluster || swapped) &&
-	    (fault->from_reserve || pressure_spare_for(guest) >= CLUSTER_PAGES)) {
+	if (fault->from_store) {
+		unsigned ahead = probe_pages_ahead(block, i);
+
+		if (ahead > 1 && pressure_spare_for(guest) >= ahead)
+			end = MIN(i + ahead,
+				  guest->config.nr_pages - block_first_page(guest, block));
+	} else if ((fault->cluster || swapped) &&
+		   (fault->from_reserve || pressure_spare_for(guest) >= CLUSTER_PAGES)) {
 		first = align_down(i, CLUSTER_PAGES);
 		end = cluster_end(fault);
 	}
@@ -147,14 +210,6 @@ static int fill_small(struct fault *fault, struct block *block)
 	return 0;
 }
 
-static void activate(struct guest *guest, struct block *block)
-{
-	pool_count(guest->pool, COUNT_pgactivate, block->stats[STAT_INACTIVE]);
-	pages_activate(guest, block, &ALL_PAGES);
-	if (block->misplaced || (!block->huge && block->stats[STAT_RESIDENT] == BLOCK_PAGES))
-		guest_wake_compactd(guest);
-}
-
 static int fill_locked(struct fault *fault, struct block *block)
 {
 	struct guest *guest = fault->guest;
@@ -170,7 +225,7 @@ static int fill_locked(struct fault *fault, struct block *block)
 	}
 	block->young = true;
 	if (block->stats[STAT_INACTIVE])
-		activate(guest, block);
+		probe_touch(guest, block, i);
 
 	enum page_state state = entry_state(block_entry(block, i));
 
@@ -183,14 +238,23 @@ static int fill_locked(struct fault *fault, struct block *block)
 	if (!fault->may_allocate && !fault->from_reserve)
 		return -ENOMEM;
 	balloon_note_fault(guest, block, i);
+	fault->from_store = state == PAGE_STORED;
+	if (fault->from_store) {
+		probe_note_refault(guest, block);
+		if (fault->frame == NO_FRAME)
+			load_huge(fault, block);
+	}
 
 	int ret = fault->frame == NO_FRAME ? fault_fill_huge(guest, block) : -EINVAL;
 
 	pool_count(guest->pool, COUNT_thp_fault_fallback, ret == -ENOMEM);
 	/* The host may have taken only the start of the block. */
-	if (entry_state(block_entry(block, i)) == PAGE_ACTIVE)
-		return 0;
-	return fill_small(fault, block);
+	if (entry_has_frame(block_entry(block, i)))
+		ret = entry_state(block_entry(block, i)) == PAGE_ACTIVE ? 0 : -EFAULT;
+	else
+		ret = fill_small(fault, block);
+	pool_count(guest->pool, COUNT_zswpfault, !ret && fault->from_store);
+	return ret;
 }
 
 /* Returns NULL if the fault may not wait for the swap file, and the lock's holder writes to it. */

@@ -19,7 +19,8 @@ struct fault {
 	bool from_reserve;          /* go below the min watermark */
 	struct swap_window *window; /* NULL if it may not wait for the swap file */
 	buddy_pfn_t frame;          /* found for it by the slow path, or NO_FRAME; fill takes it */
-	unsigned nr_filled;         /* by the last call */
+	bool from_store; /* its page is stored, so those ahead of it may come too; fill sets it */
+	unsigned nr_filled; /* by the last call */
 };
 
 /*

@@ -4,7 +4,7 @@ mm_layer(
     name = "inspect",
     exclude = ["report*"],
     deps = [
-        "//mm/migrate",
+        "//mm/reclaim",
         "//mm/store",
     ],
 )

@@ -1,6 +1,7 @@
 /* The invariants of mm/core/block.h, and the checks of the layers below. */
 #include "mm/core/block.h"
 #include "mm/inspect/inspect.h"
+#include "mm/store/store.h"
 #include "mm/store/swap_file.h"
 
 static int check_entry(struct guest *guest, const struct block *block, unsigned i,
@@ -15,6 +16,9 @@ static int check_entry(struct guest *guest, const struct block *block, unsigned 
 	if (entry_state(entry) == PAGE_SWAPPED && !swap_audit_claim(pool->swap, number))
 		return fail(error, EUCLEAN, "page %#lx does not own its swap slot %#x", page,
 			    number);
+	if (entry_state(entry) == PAGE_STORED && !store_audit_claim(pool->store, number))
+		return fail(error, EUCLEAN, "page %#lx refers to stored page %#x, which is free",
+			    page, number);
 	if (!entry_has_frame(entry))
 		return 0;
 	buddy_frame_info(pool->buddy, number, &info);
@@ -35,6 +39,7 @@ static bool counts_match(const struct block *block)
 		[STAT_INACTIVE] = block_pages_in(block, PAGE_INACTIVE),
 		[STAT_BALLOONED] = block->ballooned,
 		[STAT_SWAPPED] = block_pages_in(block, PAGE_SWAPPED),
+		[STAT_STORED] = block_pages_in(block, PAGE_STORED),
 	};
 
 	for (unsigned stat = 0; stat < NR_STATS; stat++)
@@ -98,15 +103,19 @@ static int check_guest(struct guest *guest, struct error *error)
 	return ret;
 }
 
-static int check_guests_and_swap(struct pool *pool, struct error *error)
+static int check_guests_and_references(struct pool *pool, struct error *error)
 {
 	int ret = 0;
 
 	if (pool->swap)
 		swap_audit_begin(pool->swap);
+	if (pool->store)
+		store_audit_begin(pool->store);
 	for_each_guest(guest, pool)
 		if (!ret)
 			ret = check_guest(guest, error);
+	if (pool->store && store_audit_end(pool->store, !ret, error))
+		ret = -EUCLEAN;
 	return pool->swap && swap_audit_end(pool->swap, !ret, error) ? -EUCLEAN : ret;
 }
 
@@ -121,6 +130,10 @@ static bool still_owned(struct pool *pool, const struct buddy_frame_info *seen)
 
 static bool is_leaked(struct pool *pool, const struct buddy_frame_info *info)
 {
+	if (owner_holder(info->owner) < HOLDER_GUEST)
+		return owner_holder(info->owner) == HOLDER_STORE &&
+		       !store_owns_frame(pool->store, info);
+
 	struct guest *guest = pool_get_guest(pool, info->owner);
 	uint64_t page = owner_index(info->owner);
 	bool leaked;
@@ -148,10 +161,9 @@ int check_pool(struct pool *pool, struct error *error)
 	if (!ret)
 		ret = arena_check(pool->arena, pool->buddy, error);
 	if (!ret)
-		ret = check_guests_and_swap(pool, error);
+		ret = check_guests_and_references(pool, error);
 	for (buddy_pfn_t pfn = 0; !ret && pool_next_block(pool, &pfn, pool->end_pfn, &info);)
-		if (info.state == BUDDY_FRAME_ALLOCATED &&
-		    owner_holder(info.owner) >= HOLDER_GUEST && is_leaked(pool, &info))
+		if (info.state == BUDDY_FRAME_ALLOCATED && is_leaked(pool, &info))
 			ret = fail(error, EUCLEAN, "frame %#lx of %s is in no map", info.head,
 				   pool_describe_owner(pool, info.owner).text);
 	return ret;

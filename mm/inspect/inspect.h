@@ -8,20 +8,24 @@
 struct pool_totals {
 	uint64_t promised, resident, huge, ballooned;
 	uint64_t swap_total, swap_used;
+	uint64_t stored, stored_unique;     /* guests' pages; with equal ones once */
+	uint64_t store_bytes, store_frames; /* what those take */
+	bool has_dedup;
 	uint64_t held, held_reclaimable;
 	uint64_t idle; /* free frames whose pages the host does not have back yet */
 };
 
 struct pool_totals pool_totals(struct pool *pool);
+bool pool_has_store(const struct pool *pool);
 
 /* A range of a guest's map, in pages. */
 struct pagemap_totals {
-	uint64_t resident, huge, ballooned, swapped;
+	uint64_t resident, huge, ballooned, swapped, stored;
 	uint64_t resident_in[BUDDY_MAX_NODES][BUDDY_NR_ZONES];
 };
 
 struct pagemap_entry {
-	bool resident, ballooned, swapped;
+	bool resident, ballooned, swapped, stored;
 	buddy_pfn_t pfn; /* if resident */
 	unsigned order;
 };
@@ -30,7 +34,7 @@ void pagemap_count(struct guest *guest, uint64_t first_page, uint64_t nr_pages,
 		   struct pagemap_totals *totals);
 struct pagemap_entry pagemap_entry(struct guest *guest, uint64_t page);
 
-/* Verifies the allocator, the arena, the guests' maps and the swap file, while guests run. */
+/* Verifies the allocator, the arena, guests' maps, the store and swap, while guests run. */
 int check_pool(struct pool *pool, struct error *error);
 
 /* The pool's tunables and the allocator's, as one list: a name and a line of help, or NULL. */

@@ -15,6 +15,7 @@ static void count_block(struct guest *guest, const struct block *block, unsigned
 		entry_t entry = block_entry(block, i);
 
 		totals->swapped += entry_state(entry) == PAGE_SWAPPED;
+		totals->stored += entry_state(entry) == PAGE_STORED;
 		if (entry_has_frame(entry)) {
 			buddy_frame_info(guest->pool->buddy, entry_number(entry), &info);
 			totals->resident += step;
@@ -45,6 +46,7 @@ struct pagemap_entry pagemap_entry(struct guest *guest, uint64_t page)
 		.resident = entry_has_frame(entry),
 		.ballooned = mask_test(&block->ballooned, page % BLOCK_PAGES),
 		.swapped = entry_state(entry) == PAGE_SWAPPED,
+		.stored = entry_state(entry) == PAGE_STORED,
 		.pfn = entry_number(entry),
 		.order = block->huge ? BLOCK_ORDER : 0,
 	};

@@ -2,11 +2,24 @@
 #include "mm/core/guest.h"
 #include "mm/inspect/holds.h"
 #include "mm/inspect/inspect.h"
+#include "mm/store/store.h"
 #include "mm/store/swap_file.h"
+
+bool pool_has_store(const struct pool *pool)
+{
+	return pool->store;
+}
 
 struct pool_totals pool_totals(struct pool *pool)
 {
+	struct store_totals store =
+		pool->store ? store_totals(pool->store) : (struct store_totals){ 0 };
 	struct pool_totals totals = {
+		.stored = store.nr_pages,
+		.stored_unique = store.nr_unique,
+		.store_frames = store.nr_frames,
+		.store_bytes = store.nr_bytes,
+		.has_dedup = pool->config.dedup,
 		.promised = pool->nr_promised,
 		.resident = pool->nr_resident,
 		.swap_total = pool->swap ? swap_total_slots(pool->swap) : 0,

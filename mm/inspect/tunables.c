@@ -4,6 +4,7 @@
 #include "mm/core/pool.h"
 #include "mm/inspect/inspect.h"
 #include "mm/migrate/compactd.h"
+#include "mm/reclaim/idle.h"
 
 struct tunable {
 	const char *name, *help;
@@ -24,6 +25,8 @@ static const struct tunable tunables[] = {
 	  offsetof(struct pool_tunables, free_page_reporting), 1, NULL },
 	{ "compaction_proactiveness", "0 to 100: how readily zones are compacted in the background",
 	  offsetof(struct pool_tunables, compaction_proactiveness), 100, NULL },
+	{ "idle_seconds", "0 to 86400: pages untouched for so long are stored; 0 is never",
+	  offsetof(struct pool_tunables, idle_seconds), 86400, NULL },
 };
 
 const char *tunable_at(unsigned index, const char **help)
@@ -111,6 +114,11 @@ int tunable_set(struct pool *pool, const char *name, const char *value, struct e
 
 	if (tunable ? set_own(pool, tunable, value) : buddy_tunable_set(pool->buddy, name, value))
 		return fail(error, EINVAL, "'%.40s' is no value for %s (%s)", value, name, help);
+	if (!pool->store && atomic_exchange(&pool->tunables.idle_seconds, 0))
+		return fail(
+			error, EINVAL,
+			"idle_seconds needs a store; start the pool with --compress or --dedup");
 	compactd_wake(pool);
+	idle_wake(pool);
 	return 0;
 }

@@ -2,5 +2,5 @@ load("//mm:defs.bzl", "mm_layer")
 
 mm_layer(
     name = "migrate",
-    deps = ["//mm/core"],
+    deps = ["//mm/store"],
 )

@@ -1,6 +1,7 @@
 #include "mm/migrate/compact.h"
 
 #include "mm/migrate/move.h"
+#include "mm/store/store.h"
 
 /* How many pageblocks a caller that must not block will wait for. */
 #define NONBLOCKING_PAGEBLOCKS 8
@@ -47,6 +48,7 @@ static bool can_move(const struct compaction *c, const struct buddy_frame_info *
 	return info->state == BUDDY_FRAME_ALLOCATED && in_zone(c, info) &&
 	       (info->flags & BUDDY_MOVABLE) && info->refs == 1 && info->order < BLOCK_ORDER &&
 	       (owner_holder(info->owner) >= HOLDER_GUEST ||
+		owner_holder(info->owner) == HOLDER_STORE ||
 		(c->move_holds && owner_holder(info->owner) == HOLDER_MONITOR));
 }
 
@@ -122,6 +124,15 @@ static bool move_guest_frame(struct pool *pool, const struct buddy_frame_info *i
 	return !ret;
 }
 
+static bool move_frame(struct pool *pool, const struct buddy_frame_info *info, buddy_pfn_t pfn)
+{
+	if (owner_holder(info->owner) == HOLDER_MONITOR)
+		return pool->ops->move_hold(pool, info, pfn);
+	if (owner_holder(info->owner) == HOLDER_STORE)
+		return store_move_frame(pool->store, info, pfn);
+	return move_guest_frame(pool, info, pfn);
+}
+
 static void empty_pageblock(struct compaction *c)
 {
 	struct buddy_frame_info info;
@@ -129,11 +140,7 @@ static void empty_pageblock(struct compaction *c)
 	uint64_t moved = 0;
 
 	while (pool_next_block(c->pool, &pfn, c->source + BLOCK_PAGES, &info)) {
-		if (!can_move(c, &info) || !take_gap(c, &info, &to))
-			continue;
-		if (owner_holder(info.owner) == HOLDER_MONITOR
-			    ? c->pool->ops->move_hold(c->pool, &info, to)
-			    : move_guest_frame(c->pool, &info, to))
+		if (can_move(c, &info) && take_gap(c, &info, &to) && move_frame(c->pool, &info, to))
 			moved += BIT(info.order);
 	}
 	c->nr_moved += moved;

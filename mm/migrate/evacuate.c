@@ -5,6 +5,7 @@
 #include "mm/core/admit.h"
 #include "mm/migrate/migrate.h"
 #include "mm/migrate/move.h"
+#include "mm/store/store.h"
 
 /* A frame that was allocated just before the isolation may take a moment to reach its owner. */
 #define MAX_PASSES 20
@@ -102,13 +103,17 @@ static int move_everything(struct evacuation *e, struct error *error)
 	}
 	for (buddy_pfn_t pfn = e->area.start;
 	     !ret && pool_next_block(e->pool, &pfn, e->area.end, &info);) {
+		unsigned holder = owner_holder(info.owner);
+
 		if (info.state != BUDDY_FRAME_ALLOCATED || !(e->area.nodes & BIT(info.node)) ||
-		    owner_holder(info.owner) != HOLDER_MONITOR || is_pinned(&info))
+		    (holder != HOLDER_MONITOR && holder != HOLDER_STORE) || is_pinned(&info))
 			continue;
-		if (e->pool->ops->evacuate_hold(e->pool, &info))
+		if (holder == HOLDER_STORE ? store_evacuate_frame(e->pool->store, &info, 0)
+					   : e->pool->ops->evacuate_hold(e->pool, &info))
 			e->migration.nr_moved += BIT(info.order);
 		else
-			error_set(error, 0, "the hold at %#lx does not fit elsewhere", info.head);
+			error_set(error, 0, "the %s at %#lx does not fit elsewhere",
+				  holder == HOLDER_STORE ? "store's frame" : "hold", info.head);
 		ret = report_progress(&e->progress, 0, 0) ? 0 : -EINTR;
 	}
 	buddy_drain(e->pool->buddy);

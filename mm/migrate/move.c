@@ -2,6 +2,7 @@
 
 #include "mm/core/pages.h"
 #include "mm/core/placement.h"
+#include "mm/store/store.h"
 
 static int alloc_frame(struct guest *guest, uint64_t page, unsigned order, buddy_nodes_t nodes,
 		       buddy_pfn_t *pfn)
@@ -206,6 +207,22 @@ static bool until_a_block_has_moved(struct progress *progress, uint64_t done, ui
 	return container_of(progress, struct upward, progress)->migration.nr_moved < BLOCK_PAGES;
 }
 
+static uint64_t move_store_upwards(struct pool *pool, buddy_nodes_t nodes,
+				   enum buddy_zone highest_zone, buddy_pfn_t end)
+{
+	struct buddy_frame_info info;
+	uint64_t nr_moved = 0;
+
+	for (buddy_pfn_t pfn = 0;
+	     pool->store && nr_moved < BLOCK_PAGES && pool_next_block(pool, &pfn, end, &info);)
+		nr_moved += info.state == BUDDY_FRAME_ALLOCATED &&
+			    owner_holder(info.owner) == HOLDER_STORE && (nodes & BIT(info.node)) &&
+			    info.zone <= highest_zone &&
+			    store_evacuate_frame(pool->store, &info, highest_zone + 1);
+	pool_frames_freed(pool, nr_moved);
+	return nr_moved;
+}
+
 uint64_t move_upwards(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone)
 {
 	struct upward upward = { { until_a_block_has_moved }, { .from = nodes } };
@@ -229,5 +246,7 @@ uint64_t move_upwards(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone hi
 		if (!upward.migration.nr_moved && !guest->config.pin && all >= below + BLOCK_PAGES)
 			move_guest(guest, &upward.migration, &upward.progress);
 	}
-	return upward.migration.nr_moved;
+	if (upward.migration.nr_moved)
+		return upward.migration.nr_moved;
+	return move_store_upwards(pool, nodes, highest_zone, upward.migration.end);
 }

@@ -1,12 +1,15 @@
-/* Swapping out, coldest first. */
+/*
+ * Taking frames from cold pages: into the store while it has room, and otherwise to swap. The store
+ * writes back once it has half of the nodes that are short. Without swap it may have seven eighths,
+ * beyond which guests would only take turns with each other's last pages.
+ */
 #ifndef MM_RECLAIM_EVICT_H
 #define MM_RECLAIM_EVICT_H
 
 #include "mm/core/pool.h"
 
-/* False without a swap file, and for a while after it has failed. */
-bool evict_is_possible(const struct pool *pool);
-/* Swaps out a block that has frames there; `direct` if someone waits. Returns frames freed. */
+bool evict_is_possible(const struct pool *pool, buddy_nodes_t nodes);
+/* Evicts a block that has frames there; `direct` if someone waits. Returns frames freed. */
 uint64_t evict(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone, bool direct);
 
 #endif

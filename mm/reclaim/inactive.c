@@ -1,6 +1,8 @@
 #include "mm/reclaim/inactive.h"
 
 #include "mm/core/pages.h"
+#include "mm/reclaim/probe.h"
+#include "mm/reclaim/state.h"
 
 /* For one zone in one call, unless the lists are empty. */
 #define DEACTIVATE_BATCH 32
@@ -81,17 +83,18 @@ static bool deactivate(struct pool *pool, uint64_t owner, struct list *list, boo
 		return false;
 	if (index < guest->nr_blocks && !guest->blocks[index].writeback) {
 		struct block *block = block_lock(guest, index);
-		bool eligible = !block->young && inactive_may_evict(guest, block);
+		bool eligible = !block->young && inactive_may_evict(guest, block) &&
+				(reclaim_can_swap(pool) || !(probe_is_rejected(guest, block) ||
+							     probe_would_thrash(guest, block)));
 
-		if (eligible && !block->inactive_ms &&
-		    !pages_deactivate(guest, block, &ALL_PAGES)) {
-			block->inactive_ms = now_ms();
-			pool_count(pool, COUNT_pgdeactivate, block->stats[STAT_INACTIVE]);
-			listed = true;
-		}
-		listed |= eligible && insist && block->inactive_ms;
-		if (listed)
+		if (eligible && block->inactive_ms)
+			listed = insist || block->probe.is_unlisted;
+		else if (eligible)
+			listed = !probe_begin(guest, block);
+		if (listed) {
 			push(guest, block, list);
+			block->probe.is_unlisted = false;
+		}
 		block->young = false;
 		block_unlock(block);
 	}

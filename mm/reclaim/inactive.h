@@ -3,8 +3,8 @@
  *
  * The host does not tell us which pages a guest uses, so we find out. A clock hand goes round each
  * zone's frames and deactivates their blocks, until a quarter of what is in use there is inactive.
- * Touching an inactive block costs one fault and no I/O, and makes its entry stale. The hand only
- * meets frames, so its work does not depend on the number or the size of guests.
+ * Touching an inactive block costs one fault and no I/O, and can make its entry stale. The hand
+ * only meets frames, so its work does not depend on the number or the size of guests.
  */
 #ifndef MM_RECLAIM_INACTIVE_H
 #define MM_RECLAIM_INACTIVE_H

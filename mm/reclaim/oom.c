@@ -5,6 +5,7 @@
 #include "mm/core/placement.h"
 #include "mm/core/pressure.h"
 #include "mm/reclaim/state.h"
+#include "mm/store/store.h"
 
 /* Reclaim can come back with nothing by chance, as when its victim is touched. */
 #define MAX_IDLE_ROUNDS 4
@@ -36,7 +37,7 @@ static bool kill_largest_guest(struct pool *pool, buddy_nodes_t nodes)
 	bool one_is_ending = false;
 
 	for_each_guest(guest, pool) {
-		uint64_t resident = guest_resident_on(guest, nodes);
+		uint64_t resident = guest_resident_on(guest, nodes) + store_share_of(guest, nodes);
 
 		one_is_ending |= resident && guest->killed;
 		if (resident > largest && !guest->config.pin) {

@@ -108,7 +108,8 @@ static bool wait_for_balloons(struct pool *pool, const struct buddy_shortage *sh
 			      struct guest *guest, uint64_t wanted)
 {
 	uint64_t goal = spare_above(pool, shortage, BUDDY_MARK_MIN) + wanted, start_ms = now_ms();
-	bool could_swap = (shortage->request->flags & BUDDY_IO) && evict_is_possible(pool);
+	bool could_swap =
+		(shortage->request->flags & BUDDY_IO) && evict_is_possible(pool, shortage->nodes);
 	uint64_t deadline_ms =
 		start_ms + (could_swap ? patience_left(pool, 0) : PATIENCE_US / 1000);
 	struct waiter listener = { .guest = guest };

@@ -3,7 +3,7 @@
  *   1. blocks held as reclaimable, pages that guests have already surrendered, and, for a request
  *      confined to low zones, guests' frames that can move higher
  *   2. the balloons of guests with memory to spare (mm/balloon/policy.h)
- *   3. swap (evict.h)
+ *   3. the store, and then swap (evict.h)
  * and when all that fails, oom.h decides. The `reclaim` worker does this from below the low
  * watermark; a request that finds a zone at min does it itself.
  */

@@ -30,6 +30,12 @@ struct reclaim_caller {
 	uint64_t nr_freed;
 };
 
+/* False without a swap file, and for a while after it has failed. */
+static inline bool reclaim_can_swap(const struct pool *pool)
+{
+	return pool->swap && now_ms() >= pool->reclaim->swap_retry_ms;
+}
+
 /* Whether a balloon, or the end of a guest, may soon free frames there. guest may be NULL. */
 bool reclaim_has_hope(struct pool *pool, buddy_nodes_t nodes, const struct guest *guest);
 

@@ -2,5 +2,14 @@ load("//mm:defs.bzl", "mm_layer")
 
 mm_layer(
     name = "store",
+    # As shared libraries they would add to the RSS of pools that do not use them.
+    linkopts = [
+        "-l:liblz4.a",
+        "-l:libxxhash.a",
+    ],
+    private = [
+        "index.h",
+        "shelf.h",
+    ],
     deps = ["//mm/core"],
 )

@@ -14,7 +14,7 @@ _COPTS = [
     # Unlike gcc, clang says this of tables whose last fields are left zero.
     "-Wno-missing-field-initializers",
 ]
-_LIBRARIES = ["-lfdt", "-lfuse3", "-ljansson", "-lnuma", "-lseccomp"]
+_LIBRARIES = ["-lfdt", "-lfuse3", "-ljansson", "-llz4", "-lnuma", "-lseccomp", "-lxxhash"]
 
 def _coverage_options(source):
     # The checks run long loops, and tell the fuzzer nothing.

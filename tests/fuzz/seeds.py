@@ -72,6 +72,7 @@ POOL_OPTIONS = [
     "--pool 64M --nodes 2 --distance 0-1=21 --cma 4M --prefault --monitor socket --no-seccomp",
     "--node 32M,host=0 --node 0 --node=0.5GiB --swap file,size=1G",
     "--pool=96 --zones dma=4M,dma32=16M,normal=32M,movable=8M",
+    "--pool 16M --compress --dedup --set idle_seconds=1",
     "--pool 16M --zones normal --set oom_action=kill --set vm.lowmem_reserve_ratio=1,2,3",
     "--topology file --distance 1-0=40 --set min_free_kbytes=1024",
 ]
@@ -114,6 +115,7 @@ POOL_SESSIONS = [
 GUEST_SESSIONS = [
     "info guests;info guest vm0;info status;info balloon;info metrics;map svg cells=16",
     "translate 0x400000;xp vm0 0 20;info frame 0x400;stop;cont;system_powerdown",
+    "reclaim vm0;info store;set idle_seconds 1",
     "balloon 3M;balloon vm0 auto;migrate-pages 0 1;policy bind:0;offline 0;compact 1",
 ]
 REQUESTS = [

@@ -80,6 +80,14 @@ static void draw_totals(int *row, const struct sample *now, const struct sample 
 		put(A_NORMAL, " %s %.0f ", rates[i][0],
 		    rate(now, before, rates[i][1]) * PAGE_BYTES / MIB);
 	put(A_NORMAL, " faults/s %.0f", rate(now, before, "pgfault"));
+	if (!get_number(now->map, "store_owner"))
+		return;
+	begin_row(row);
+	put(A_NORMAL, "Store: %s in %s, saves %s;", GET_SIZE(meminfo, "Zswapped"),
+	    GET_SIZE(meminfo, "Zswap"),
+	    SIZE_TEXT(excess(get_number(meminfo, "Zswapped"), get_number(meminfo, "Zswap"))));
+	put(A_NORMAL, "  MiB/s: in %.0f  out %.0f", rate(now, before, "zswpout") * PAGE_BYTES / MIB,
+	    rate(now, before, "zswpin") * PAGE_BYTES / MIB);
 }
 
 /* The bar is what is in use; it turns yellow below the high watermark, and red below low. */
@@ -111,18 +119,21 @@ static void draw_zone(const json_t *zone)
 	put(A_NORMAL, "]");
 }
 
-static void draw_guest(const json_t *guest, json_t *owners)
+static void draw_guest(const json_t *guest, json_t *map)
 {
 	size_t index = MAP_FREE;
 
-	for_each_item(owner, owners)
+	for_each_item(owner, json_object_get(map, "owners"))
 		if (index_owner >= MAP_FIRST_GUEST &&
+		    index_owner != get_number(map, "store_owner") &&
 		    !strcmp(get_text(owner, "name"), get_text(guest, "name")))
 			index = index_owner;
-	put(owner_style(index), "%c %-13.13s", map_symbol(index, 100), get_text(guest, "name"));
+	put(owner_style(index), "%c %-13.13s", map_symbol(map, index, 100),
+	    get_text(guest, "name"));
 	put(A_NORMAL, " %-7s %10s %10s %10s %10s %10s",
 	    *get_text(guest, "reason") ? "no mem" : get_text(guest, "state"),
-	    GET_SIZE(guest, "memory"), GET_SIZE(guest, "resident"), GET_SIZE(guest, "huge"),
+	    GET_SIZE(guest, "memory"), GET_SIZE(guest, "resident"),
+	    GET_SIZE(guest, get_number(map, "store_owner") ? "stored" : "huge"),
 	    GET_SIZE(guest, "ballooned"), GET_SIZE(guest, "swapped"));
 }
 
@@ -150,8 +161,8 @@ static void draw_map(int *row, json_t *map)
 	char heading[256];
 
 	snprintf(heading, sizeof(heading),
-		 "MAP  %.20s a cell;  . free  # held  A a guest  a partly free",
-		 GET_SIZE(map, "cell_size"));
+		 "MAP  %.20s a cell;  . free  # held  %sA a guest  a partly free",
+		 GET_SIZE(map, "cell_size"), get_number(map, "store_owner") ? "* store  " : "");
 	draw_heading(row, heading);
 	for_each_item(zone, json_object_get(map, "zones")) {
 		for_each_item(cell, json_object_get(zone, "cells")) {
@@ -164,7 +175,8 @@ static void draw_map(int *row, json_t *map)
 				    get_text(zone, "zone"));
 			else if (!(index_cell % columns))
 				put(A_NORMAL, "%*s", LABEL_COLUMNS, "");
-			put(owner_style(owner), "%c", map_symbol(owner, cell_used_percent(cell)));
+			put(owner_style(owner), "%c",
+			    map_symbol(map, owner, cell_used_percent(cell)));
 		}
 	}
 }
@@ -174,6 +186,7 @@ static uint64_t draw(const struct sample *now, const struct sample *before)
 {
 	json_t *zones = json_object_get(now->map, "zones");
 	size_t max_rows = MAX((LINES - 8 - MIN_MAP_ROWS) / 2, 1);
+	char heading[128];
 	int row = 0;
 
 	erase();
@@ -183,12 +196,14 @@ static uint64_t draw(const struct sample *now, const struct sample *before)
 	for_each_item(zone, zones)
 		if (begin_item(&row, index_zone, json_array_size(zones), max_rows))
 			draw_zone(zone);
-	draw_heading(
-		&row,
-		"  GUEST         STATE       MEMORY   RESIDENT       HUGE  BALLOONED    SWAPPED");
+	/* 80 columns have no room for both. */
+	snprintf(heading, sizeof(heading),
+		 "  GUEST         STATE       MEMORY   RESIDENT %10s  BALLOONED    SWAPPED",
+		 get_number(now->map, "store_owner") ? "STORED" : "HUGE");
+	draw_heading(&row, heading);
 	for_each_item(guest, now->guests)
 		if (begin_item(&row, index_guest, json_array_size(now->guests), max_rows))
-			draw_guest(guest, json_object_get(now->map, "owners"));
+			draw_guest(guest, now->map);
 
 	/* Each zone may leave most of a row unused. */
 	int map_rows = MAX(LINES - row - 2 - (int)json_array_size(zones), 1);

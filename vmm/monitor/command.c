@@ -5,8 +5,8 @@
 #include "vmm/monitor/monitor.h"
 
 const struct command *const command_sections[] = {
-	report_commands, inspect_commands, metrics_commands, map_commands, guest_commands,
-	launch_commands, pool_commands,    session_commands, NULL,
+	report_commands, inspect_commands, metrics_commands, map_commands,     guest_commands,
+	launch_commands, store_commands,   pool_commands,    session_commands, NULL,
 };
 
 json_t *json_text(const char *text)

@@ -78,7 +78,8 @@ struct command {
 
 /* Sections of the table, each ending with an entry that has no QMP name. */
 extern const struct command report_commands[], inspect_commands[], metrics_commands[],
-	map_commands[], guest_commands[], launch_commands[], pool_commands[], session_commands[];
+	map_commands[], guest_commands[], launch_commands[], store_commands[], pool_commands[],
+	session_commands[];
 /* In the order of `help`, and ending with NULL. */
 extern const struct command *const command_sections[];
 
@@ -145,6 +146,7 @@ json_t *json_text(const char *text);
 json_t *gather_guests(struct vmm *vmm);
 json_t *gather_meminfo(struct pool *pool);
 json_t *gather_vmstat(struct pool *pool);
+json_t *gather_store(struct pool *pool);
 json_t *gather_version(void);
 
 /* For commands that move frames: sets the result if ret is 0, and returns ret. */

@@ -21,6 +21,8 @@ static json_t *describe_guest(struct vm *vm)
 	set_pages(entry, "huge", guest_stat(guest, STAT_HUGE));
 	set_pages(entry, "ballooned", guest_stat(guest, STAT_BALLOONED));
 	set_pages(entry, "swapped", guest_stat(guest, STAT_SWAPPED));
+	if (pool_has_store(guest_pool(guest)))
+		set_pages(entry, "stored", guest_stat(guest, STAT_STORED));
 	for (unsigned node = 0; node < buddy_nr_nodes(pool_buddy(guest_pool(guest))); node++)
 		json_array_append_new(by_node,
 				      json_integer(bytes_of(guest_resident_on(guest, BIT(node)))));
@@ -47,19 +49,29 @@ static int run_guests(struct call *call)
 	return 0;
 }
 
+/* A pool without a store has no such column. */
+static void print_stored(FILE *out, const json_t *row, const char *text)
+{
+	if (json_object_get(row, "stored"))
+		fprintf(out, " %10s", text);
+}
+
 static void print_guests(FILE *out, json_t *list)
 {
 	int width = (int)strlen("NAME");
 
 	for_each_item(guest, list)
 		width = MAX(width, (int)strlen(get_text(guest, "name")));
-	fprintf(out, "%-*s  %-7s %10s %10s %10s %10s %10s  %s\n", width, "NAME", "STATE", "MEMORY",
-		"RESIDENT", "HUGE", "BALLOONED", "SWAPPED", "BY NODE");
+	fprintf(out, "%-*s  %-7s %10s %10s %10s %10s %10s", width, "NAME", "STATE", "MEMORY",
+		"RESIDENT", "HUGE", "BALLOONED", "SWAPPED");
+	print_stored(out, json_array_get(list, 0), "STORED");
+	fputs("  BY NODE\n", out);
 	for_each_item(guest, list) {
 		fprintf(out, "%-*s  %-7s %10s %10s %10s %10s %10s", width, get_text(guest, "name"),
 			get_text(guest, "state"), GET_SIZE(guest, "memory"),
 			GET_SIZE(guest, "resident"), GET_SIZE(guest, "huge"),
 			GET_SIZE(guest, "ballooned"), GET_SIZE(guest, "swapped"));
+		print_stored(out, guest, GET_SIZE(guest, "stored"));
 		for_each_item(bytes, json_object_get(guest, "resident_by_node"))
 			if (json_integer_value(bytes))
 				fprintf(out, "  %zu: %s", index_bytes,
@@ -83,6 +95,8 @@ static json_t *describe_range(struct guest *guest, unsigned node, enum buddy_zon
 	set_pages(entry, "huge", totals.huge);
 	set_pages(entry, "ballooned", totals.ballooned);
 	set_pages(entry, "swapped", totals.swapped);
+	if (pool_has_store(guest_pool(guest)))
+		set_pages(entry, "stored", totals.stored);
 	for (unsigned n = 0; n < buddy_nr_nodes(pool_buddy(guest_pool(guest))); n++)
 		for (unsigned z = 0; z < BUDDY_NR_ZONES; z++)
 			if (totals.resident_in[n][z])
@@ -162,14 +176,17 @@ static void print_guest(FILE *out, json_t *guest)
 		fprintf(out, "guest node %lu: %s, CPUs %s, on pool node %lu\n",
 			get_number(node, "node"), GET_SIZE(node, "size"), get_text(node, "cpus"),
 			get_number(node, "pool_node"));
-	fprintf(out, "NODE ZONE    %12s %10s %10s %10s %10s %10s  FRAMES FROM\n", "START", "SIZE",
-		"RESIDENT", "HUGE", "BALLOONED", "SWAPPED");
+	fprintf(out, "NODE ZONE    %12s %10s %10s %10s %10s %10s", "START", "SIZE", "RESIDENT",
+		"HUGE", "BALLOONED", "SWAPPED");
+	print_stored(out, guest, "STORED");
+	fputs("  FRAMES FROM\n", out);
 	for_each_item(range, json_object_get(guest, "ranges")) {
 		fprintf(out, "%4lu %-7s %#12lx %10s %10s %10s %10s %10s", get_number(range, "node"),
 			get_text(range, "zone"), get_number(range, "start"),
 			GET_SIZE(range, "size"), GET_SIZE(range, "resident"),
 			GET_SIZE(range, "huge"), GET_SIZE(range, "ballooned"),
 			GET_SIZE(range, "swapped"));
+		print_stored(out, range, GET_SIZE(range, "stored"));
 		for_each_item(frames, json_object_get(range, "frames"))
 			fprintf(out, "%s node %lu %s %s", index_frames ? "," : " ",
 				get_number(frames, "node"), get_text(frames, "zone"),
@@ -225,6 +242,8 @@ static int run_translate(struct call *call)
 	struct pagemap_entry page = pagemap_entry(guest, guest_page_of(guest, pointer));
 	const char *state = page.resident ? "resident" : (page.swapped ? "swapped" : "untouched");
 
+	if (page.stored)
+		state = "stored";
 	call->result = json_pack("{s:I, s:s}", "address", (json_int_t)address, "state",
 				 page.ballooned ? "ballooned" : state);
 	if (!page.resident)

@@ -4,7 +4,7 @@ struct survey {
 	struct pool *pool;
 	uint64_t cell_frames;
 	uint16_t owner_of_guest[POOL_MAX_GUESTS];
-	unsigned nr_owners;
+	unsigned nr_owners, store_owner;
 	/* Frames by owner: in the cell at hand, and in all cells so far. */
 	uint64_t in_cell[MAP_MAX_OWNERS], in_all[MAP_MAX_OWNERS];
 };
@@ -19,6 +19,8 @@ static unsigned owner_of(const struct survey *survey, const struct buddy_frame_i
 		return MAP_UNUSABLE;
 	if (holder >= HOLDER_GUEST)
 		return survey->owner_of_guest[holder - HOLDER_GUEST];
+	if (holder == HOLDER_STORE)
+		return survey->store_owner;
 	return holder == HOLDER_BOUNCE ? MAP_BOUNCE : MAP_HELD;
 }
 
@@ -111,6 +113,11 @@ static json_t *gather_map(struct pool *pool, uint64_t max_cells)
 		survey->owner_of_guest[guest_id(guest)] = survey->nr_owners++;
 		json_array_append_new(owners,
 				      json_pack("{s:s}", "name", guest_config(guest)->name));
+	}
+	if (pool_has_store(pool)) {
+		survey->store_owner = survey->nr_owners++;
+		set_number(map, "store_owner", survey->store_owner);
+		json_array_append_new(owners, json_pack("{s:s}", "name", "store"));
 	}
 	for_each_item(zone, zones)
 		add_cells(survey, zone);

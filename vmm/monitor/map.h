@@ -12,7 +12,7 @@
 #define MAP_DEFAULT_CELLS 1024
 #define MAP_MAX_CELLS 16384
 
-/* The order of "owners". */
+/* The order of "owners". A store comes after the guests, and "store_owner" then has its index. */
 enum {
 	MAP_FREE,
 	MAP_HELD,
@@ -21,7 +21,7 @@ enum {
 	MAP_FIRST_GUEST,
 };
 
-#define MAP_MAX_OWNERS (MAP_FIRST_GUEST + POOL_MAX_GUESTS)
+#define MAP_MAX_OWNERS (MAP_FIRST_GUEST + POOL_MAX_GUESTS + 1)
 
 static inline uint64_t cell_owner(const json_t *cell)
 {
@@ -37,6 +37,6 @@ static inline uint64_t cell_used_percent(const json_t *cell)
 json_t *gather_zones(struct pool *pool);
 void map_print(FILE *out, json_t *map);
 /* The character that stands for a cell: upper case for a guest's that is all in use. */
-char map_symbol(uint64_t owner, uint64_t used_percent);
+char map_symbol(const json_t *map, uint64_t owner, uint64_t used_percent);
 
 #endif

@@ -12,10 +12,12 @@
 #define LEGEND_WIDTH 290
 #define LEGEND_COLUMNS 3
 
-char map_symbol(uint64_t owner, uint64_t used_percent)
+char map_symbol(const json_t *map, uint64_t owner, uint64_t used_percent)
 {
 	if (owner < MAP_FIRST_GUEST)
 		return ".#=-"[owner];
+	if (owner == get_number(map, "store_owner"))
+		return '*';
 	return (char)((used_percent == 100 ? 'A' : 'a') + (owner - MAP_FIRST_GUEST) % LETTERS);
 }
 
@@ -31,13 +33,13 @@ static void print_as_text(FILE *out, json_t *map)
 			get_text(zone, "zone"), GET_SIZE(zone, "free"), GET_SIZE(zone, "managed"));
 		for_each_item(cell, json_object_get(zone, "cells"))
 			fprintf(out, "%s%c", index_cell % COLUMNS ? "" : "\n  ",
-				map_symbol(cell_owner(cell), cell_used_percent(cell)));
+				map_symbol(map, cell_owner(cell), cell_used_percent(cell)));
 		fputc('\n', out);
 	}
 	fprintf(out, "Each cell is %s; lower case is partly free.\n", GET_SIZE(map, "cell_size"));
 	for_each_item(owner, json_object_get(map, "owners"))
 		if (is_in_legend(owner, index_owner))
-			fprintf(out, "  %c %s %s\n", map_symbol(index_owner, 100),
+			fprintf(out, "  %c %s %s\n", map_symbol(map, index_owner, 100),
 				get_text(owner, "name"), GET_SIZE(owner, "size"));
 }
 

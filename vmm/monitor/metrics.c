@@ -10,6 +10,16 @@ static void begin_family(FILE *out, const char *name, const char *type, const ch
 	fprintf(out, "# HELP buddyvm_%s %s\n# TYPE buddyvm_%s %s\n", name, help, name, type);
 }
 
+/* Takes over the report. */
+static void print_gauges(FILE *out, const struct gauge *gauges, size_t count, json_t *report)
+{
+	for (const struct gauge *gauge = gauges; gauge < gauges + count; gauge++) {
+		begin_family(out, gauge->name, "gauge", gauge->help);
+		fprintf(out, "buddyvm_%s %lu\n", gauge->name, get_number(report, gauge->key));
+	}
+	json_decref(report);
+}
+
 static void print_totals(FILE *out, struct pool *pool)
 {
 	static const struct gauge gauges[] = {
@@ -23,13 +33,22 @@ static void print_totals(FILE *out, struct pool *pool)
 		{ "process_resident_bytes", "ProcessRss",
 		  "The process's RSS, as the host counts it." },
 	};
-	json_t *meminfo = gather_meminfo(pool);
 
-	for (const struct gauge *gauge = gauges; gauge < gauges + ARRAY_SIZE(gauges); gauge++) {
-		begin_family(out, gauge->name, "gauge", gauge->help);
-		fprintf(out, "buddyvm_%s %lu\n", gauge->name, get_number(meminfo, gauge->key));
-	}
-	json_decref(meminfo);
+	print_gauges(out, gauges, ARRAY_SIZE(gauges), gather_meminfo(pool));
+}
+
+static void print_store(FILE *out, struct pool *pool)
+{
+	static const struct gauge gauges[] = {
+		{ "store_stored_bytes", "stored", "Guests' pages that are in the store." },
+		{ "store_used_bytes", "used", "The frames that it takes." },
+		{ "store_saved_by_sharing_bytes", "saved_by_sharing",
+		  "Pages that are equal to another." },
+		{ "store_saved_by_compression_bytes", "saved_by_compression",
+		  "What the rest have shrunk by." },
+	};
+
+	print_gauges(out, gauges, ARRAY_SIZE(gauges), gather_store(pool));
 }
 
 static void print_zones(FILE *out, struct pool *pool)
@@ -61,6 +80,7 @@ static void print_guests(FILE *out, struct vmm *vmm)
 		{ "guest_huge_bytes", "huge", "Those that are huge pages." },
 		{ "guest_ballooned_bytes", "ballooned", "What is in its balloon." },
 		{ "guest_swapped_bytes", "swapped", "What it has in the swap file." },
+		{ "guest_stored_bytes", "stored", "What it has in the store." },
 	};
 	json_t *guests = gather_guests(vmm);
 
@@ -97,6 +117,7 @@ static int run_metrics(struct call *call)
 	FILE *out = must(open_memstream(&text, &size));
 
 	print_totals(out, call->pool);
+	print_store(out, call->pool);
 	print_zones(out, call->pool);
 	print_guests(out, call->vmm);
 	print_events(out, call->pool);

@@ -9,6 +9,8 @@ json_t *gather_meminfo(struct pool *pool)
 
 	set_pages(report, "SwapTotal", totals.swap_total);
 	set_pages(report, "SwapFree", totals.swap_total - totals.swap_used);
+	set_pages(report, "Zswap", totals.store_frames);
+	set_pages(report, "Zswapped", totals.stored);
 	set_pages(report, "AnonPages", totals.resident);
 	set_pages(report, "AnonHugePages", totals.huge);
 	set_pages(report, "Committed_AS", totals.promised);

@@ -137,6 +137,19 @@ static int set_prefault(struct options *options, const char *value, struct error
 	return 0;
 }
 
+static int set_compress(struct options *options, const char *value, struct error *error)
+{
+	(void)value, (void)error;
+	options->pool.compress = true;
+	return 0;
+}
+
+static int set_dedup(struct options *options, const char *value, struct error *error)
+{
+	options->pool.dedup = true;
+	return set_compress(options, value, error);
+}
+
 static int set_backing(struct options *options, const char *value, struct error *error)
 {
 	static const char *const names[] = {
@@ -197,6 +210,8 @@ const struct option_spec pool_options[] = {
 	{ "prefault", NULL, "keep the whole pool resident", set_prefault },
 	{ "backing", "auto|move|copy", "how pages reach guests; auto is move if the host has it",
 	  set_backing },
+	{ "compress", NULL, "keep cold pages compressed in the pool, ahead of swap", set_compress },
+	{ "dedup", NULL, "also keep equal pages once, across guests", set_dedup },
 	{ "swap", "FILE,size=SIZE", "the last resort, for guests that do not balloon", set_swap },
 	{ "set", "NAME=VALUE", "repeated; a tunable, as 'set' on the monitor lists them",
 	  add_setting },

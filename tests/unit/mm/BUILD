@@ -16,13 +16,14 @@ cc_library(
     srcs = ["host_calls.c"],
     hdrs = ["host_calls.h"],
     linkopts = ["-Wl,--wrap=" + call for call in [
+        "XXH3_64bits_withSeed",
         "ioctl",
         "madvise",
         "mincore",
         "mmap",
         "pread",
         "pwrite",
-    ]],
+    ]] + ["-l:libxxhash.a"],
     deps = ["//base"],
     alwayslink = True,
 )
@@ -76,6 +77,7 @@ PACKAGES = [
     "backing",
     "core",
     "store",
+    "compress",
     "migrate",
     "balloon",
     "reclaim",

@@ -135,3 +135,12 @@ ssize_t __wrap_pwrite(int fd, const void *data, size_t size, off_t offset)
 		return -1;
 	return __real_pwrite(fd, data, size, offset);
 }
+
+uint64_t __real_XXH3_64bits_withSeed(const void *data, size_t size, uint64_t seed);
+
+uint64_t __wrap_XXH3_64bits_withSeed(const void *data, size_t size, uint64_t seed)
+{
+	uint64_t hash = __real_XXH3_64bits_withSeed(data, size, seed);
+
+	return fails(HOST_HASH, 0) ? hash % 4 : hash;
+}

@@ -21,6 +21,7 @@ enum host_call {
 	HOST_WRITE,     /* of the swap file */
 	HOST_READ,      /* of the swap file */
 	HOST_SWAPS,     /* mincore() finds nothing, as if the host had swapped the pages out */
+	HOST_HASH,      /* the store's hash of a page is one of four */
 	NR_HOST_CALLS
 };
 

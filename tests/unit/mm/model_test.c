@@ -17,11 +17,16 @@
 #define STRIPE_PAGES 768
 #define MAX_GUEST_PAGES (12 * BLOCK_PAGES)
 #define PAGE_WORDS (PAGE_BYTES / sizeof(uint64_t))
+/* The low bits of a stamp. Stamps that are not unique are the same in every guest. */
+#define STAMP_NOISY 1
+#define STAMP_UNIQUE 2
+#define NR_SHARED_STAMPS 64
 #define ROUND_MS 1000
 #define HANG_SECONDS 240
 
 struct round {
 	struct pool *pool;
+	bool has_store;
 	_Atomic bool over;
 };
 
@@ -49,12 +54,33 @@ static unsigned below(unsigned *seed, unsigned limit)
 	return rand_r(seed) % limit;
 }
 
-static void stamp_page(volatile uint64_t *words, uint64_t stamp)
+/* A page that must not compress has noise between its stamps. */
+static uint64_t filler(uint64_t stamp, size_t word)
 {
+	uint64_t noise = (stamp * PAGE_WORDS + word) * 0x9e3779b97f4a7c15;
+
+	return stamp & STAMP_NOISY ? (noise ^ noise >> 29) * 0xbf58476d1ce4e5b9 : 0;
+}
+
+static void stamp_page(volatile uint64_t *words, uint64_t stamp, uint64_t old_stamp)
+{
+	for (size_t word = 1; ((stamp | old_stamp) & STAMP_NOISY) && word < PAGE_WORDS; word++)
+		words[word] = filler(stamp, word);
 	words[0] = words[PAGE_WORDS / 2] = words[PAGE_WORDS - 1] = stamp;
 }
 
-/* No two writes have the same stamp, so a page of another guest, or an older one, shows. */
+/* With a store, some pages are equal to those of other guests, and some blocks do not compress. */
+static uint64_t make_stamp(const struct life *life, uint64_t page)
+{
+	uint64_t serial = ++next_stamp, noisy = (page / 700 + life->nr_pages) % 3 == 0;
+
+	if (!life->round->has_store)
+		return serial << 2 | STAMP_UNIQUE;
+	return (serial % 3 ? serial << 2 | STAMP_UNIQUE : (1 + serial % NR_SHARED_STAMPS) << 2) |
+	       noisy;
+}
+
+/* Few writes have the same stamp, so a page of another guest, or an older one, shows. */
 static void expect(struct life *life, uint64_t page, const volatile uint64_t *words, bool or_zeros)
 {
 	uint64_t seen[] = { words[0], words[PAGE_WORDS / 2], words[PAGE_WORDS - 1], words[1] };
@@ -65,7 +91,8 @@ static void expect(struct life *life, uint64_t page, const volatile uint64_t *wo
 	if (or_zeros && !seen[0])
 		life->stamps[page] = 0;
 	for (size_t i = 0; i < ARRAY_SIZE(seen); i++) {
-		if (seen[i] == (i < 3 ? life->stamps[page] : 0) || (dying && !seen[i]))
+		if (seen[i] == (i < 3 ? life->stamps[page] : filler(life->stamps[page], 1)) ||
+		    (dying && !seen[i]))
 			continue;
 		fprintf(stderr, "page %#lx has %#lx, not %#lx\n", page, seen[i],
 			life->stamps[page]);
@@ -83,20 +110,22 @@ static void verify(struct life *life, uint64_t first, uint64_t end, bool or_zero
 static void write_pages(struct life *life, uint64_t first, uint64_t end)
 {
 	for (uint64_t page = first; page < end && !guest_is_dying(life->guest); page++) {
-		life->stamps[page] = ++next_stamp;
-		stamp_page((uint64_t *)rig_page(life->guest, page), life->stamps[page]);
+		uint64_t stamp = make_stamp(life, page);
+
+		stamp_page((uint64_t *)rig_page(life->guest, page), stamp, life->stamps[page]);
+		life->stamps[page] = stamp;
 	}
 }
 
 /* As a disk does. Either call may fail, and must then have changed nothing. */
 static void use_the_map(struct life *life, uint64_t page)
 {
-	uint64_t words[PAGE_WORDS] = { 0 }, stamp = ++next_stamp;
+	uint64_t words[PAGE_WORDS] = { 0 }, stamp = make_stamp(life, page);
 	struct error error;
 
 	if (!guest_read(life->guest, page * PAGE_BYTES, words, sizeof(words), &error))
 		expect(life, page, words, false);
-	stamp_page(words, stamp);
+	stamp_page(words, stamp, life->stamps[page]);
 	if (!guest_write(life->guest, page * PAGE_BYTES, words, sizeof(words), &error))
 		life->stamps[page] = stamp;
 }
@@ -246,7 +275,7 @@ static void change_the_weather(unsigned *seed)
 
 static void meddle(struct pool *pool, unsigned *seed)
 {
-	unsigned node = below(seed, 2), action = below(seed, 12);
+	unsigned node = below(seed, 2), action = below(seed, 14);
 	struct error error;
 	buddy_pfn_t pfn;
 	uint64_t moved;
@@ -267,6 +296,10 @@ static void meddle(struct pool *pool, unsigned *seed)
 		evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE, false);
 	} else if (action == 9) {
 		change_the_weather(seed);
+	} else if (action < 12) {
+		for_each_guest(guest, pool)
+			if (below(seed, 2))
+				idle_store_guest(guest, &moved, NULL, &error);
 	} else {
 		rig_expect_success(check_pool(pool, &error), &error);
 	}
@@ -276,12 +309,19 @@ static void meddle(struct pool *pool, unsigned *seed)
 static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUNTERS])
 {
 	/* Nodes that end within a block, and swap that fills in the middle of one. */
-	struct round round = { .pool = POOL(number % 3 == 2 ? 160 * MIB : 29 * MIB, 2,
-					    (1 + 2 * below(&seed, 4)) * MIB, number % 4 == 3) };
+	bool has_store = number % 2;
+	struct round round = {
+		.pool = POOL(number % 5 == 4 ? 160 * MIB : (has_store ? 17 : 29) * MIB, 2,
+			     number % 8 == 7 ? 0 : (1 + 2 * below(&seed, 4)) * MIB,
+			     number % 7 == 3 || number % 7 == 6, has_store,
+			     has_store && number % 6 != 5),
+		.has_store = has_store,
+	};
 	struct owner owners[NR_OWNERS];
 	struct error error;
 
 	alarm(HANG_SECONDS);
+	tunable_set(round.pool, "idle_seconds", has_store ? "1" : "0", &error);
 	for (unsigned i = 0; i < NR_OWNERS; i++) {
 		owners[i] = (struct owner){ .round = &round, .index = i, .seed = rand_r(&seed) };
 		rig_expect_success(thread_start(&owners[i].thread, THREAD_CONTROL, "owner",
@@ -305,8 +345,9 @@ static bool has_covered(const uint64_t counters[NR_COUNTERS])
 	bool moves = rig_backing == BACKING_MOVE;
 
 	return nr_completed && counters[COUNT_pswpin] && counters[COUNT_swpout_fail] &&
-	       counters[COUNT_balloon_returned] && counters[COUNT_oom_pause] &&
-	       host_nr_failures(moves ? HOST_MOVE : HOST_PROTECT) &&
+	       counters[COUNT_zswpin] && counters[COUNT_zswpwb] && counters[COUNT_zswpout_reject] &&
+	       host_nr_failures(HOST_HASH) && counters[COUNT_balloon_returned] &&
+	       counters[COUNT_oom_pause] && host_nr_failures(moves ? HOST_MOVE : HOST_PROTECT) &&
 	       host_nr_failures(moves ? HOST_POPULATE : HOST_COLLAPSE) &&
 	       host_nr_failures(HOST_COPY) && host_nr_failures(HOST_MAP) &&
 	       host_nr_failures(HOST_WRITE) && host_nr_failures(HOST_READ);
@@ -332,9 +373,8 @@ int main(int argc, char **argv)
 		play_round(number, rand_r(&seed), counters);
 	}
 	printf("%u rounds: %lu guests ran to their end and %lu were killed; %lu pages verified, "
-	       "%lu "
-	       "swapped in, %lu pauses\n",
+	       "%lu from the store, %lu swapped in, %lu pauses\n",
 	       number, (uint64_t)nr_completed, (uint64_t)nr_killed, (uint64_t)nr_pages_verified,
-	       counters[COUNT_pswpin], counters[COUNT_oom_pause]);
+	       counters[COUNT_zswpin], counters[COUNT_pswpin], counters[COUNT_oom_pause]);
 	return 0;
 }

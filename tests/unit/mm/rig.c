@@ -35,6 +35,8 @@ struct pool *rig_pool(struct pool_plan plan)
 	config.log = print_log;
 	config.backing = rig_backing;
 	config.prefault = plan.prefault;
+	config.compress = plan.compress || plan.dedup;
+	config.dedup = plan.dedup;
 	config.swap_path = plan.swap_bytes ? "swap" : NULL;
 	config.swap_bytes = plan.swap_bytes;
 	rig_expect_success(pool_create(&config, &pool, &error), &error);
@@ -66,7 +68,8 @@ void rig_end_pool(struct pool *pool)
 	struct error error;
 
 	rig_expect_success(check_pool(pool, &error), &error);
-	assert(!totals.promised && !totals.resident && !totals.swap_used && !totals.held);
+	assert(!totals.promised && !totals.resident && !totals.swap_used && !totals.held &&
+	       !totals.stored && !totals.store_frames);
 	pool_destroy(pool);
 }
 

@@ -15,7 +15,7 @@ struct pool_plan {
 	uint64_t size_bytes;
 	unsigned nr_nodes;   /* equal ones; 0 means 1 */
 	uint64_t swap_bytes; /* in the file "swap" of the working directory */
-	bool prefault;
+	bool prefault, compress, dedup;
 };
 
 #define POOL(...) rig_pool((struct pool_plan){ __VA_ARGS__ })

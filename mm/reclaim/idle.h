@@ -1,0 +1,21 @@
+/*
+ * Storing pages without a shortage. With idle_seconds set, the `idle` worker probes every guest's
+ * blocks in turn, and stores what stays inactive for that long.
+ */
+#ifndef MM_RECLAIM_IDLE_H
+#define MM_RECLAIM_IDLE_H
+
+#include "mm/core/core.h"
+
+void idle_create(struct pool *pool);
+int idle_start(struct pool *pool, struct error *error);
+void idle_stop(struct pool *pool);
+void idle_destroy(struct pool *pool);
+/* After idle_seconds has changed, or a guest has come. */
+void idle_wake(struct pool *pool);
+
+/* Stores all that can be of a guest, now. Counts the pages that gave up their frames. */
+int idle_store_guest(struct guest *guest, uint64_t *nr_pages, struct progress *progress,
+		     struct error *error);
+
+#endif

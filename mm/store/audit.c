@@ -1,0 +1,84 @@
+/* The store's part of `check`. */
+#include "mm/store/index.h"
+
+void store_audit_begin(struct store *store)
+{
+	pthread_mutex_lock(&store->audit_lock);
+	pthread_mutex_lock(&store->lock);
+	store->nr_claims = store->nr_handles;
+	store->claims = zalloc((store->nr_claims + 1) * sizeof(*store->claims));
+	pthread_mutex_unlock(&store->lock);
+}
+
+bool store_audit_claim(struct store *store, uint32_t handle)
+{
+	pthread_mutex_lock(&store->lock);
+
+	bool exists = handle < store->nr_handles && store->objects[handle].refs;
+
+	if (handle < store->nr_claims && store->claims[handle] != AUDIT_CHANGED)
+		store->claims[handle]++;
+	pthread_mutex_unlock(&store->lock);
+	return exists;
+}
+
+static int judge_objects(const struct store *store, struct error *error)
+{
+	struct store_totals sums = { 0 };
+
+	for (uint32_t handle = 1; handle < store->nr_handles; handle++) {
+		const struct object *object = &store->objects[handle];
+		uint32_t claims = handle < store->nr_claims ? store->claims[handle] : AUDIT_CHANGED;
+
+		if (claims != AUDIT_CHANGED && claims != object->refs)
+			return fail(error, EUCLEAN,
+				    "stored page %#x counts %u references, but has %u", handle,
+				    object->refs, claims);
+		if (!object->refs)
+			continue;
+
+		const struct shelf *shelf = store_shelf(store, object->shelf);
+
+		if (object->index >= shelf->nr_items || shelf->tags[object->index] != handle)
+			return fail(error, EUCLEAN, "stored page %#x is not on its shelf", handle);
+		sums.nr_pages += object->refs;
+		sums.nr_unique++;
+		sums.nr_bytes += object->size;
+	}
+	if (memcmp(&sums, &store->totals, sizeof(sums)) != 0)
+		return fail(error, EUCLEAN, "the store's totals differ from a recount");
+	return 0;
+}
+
+static int judge_shelves(const struct store *store, struct error *error)
+{
+	uint64_t nr_items = 0, nr_frames = 0;
+
+	for (unsigned number = 0; number < store->nr_racks * SHELVES_IN_RACK; number++) {
+		const struct shelf *shelf = store_shelf(store, number);
+
+		if (shelf_check(&store->shelving, shelf, error))
+			return -EUCLEAN;
+		nr_items += shelf->nr_items;
+		nr_frames += shelf->nr_frames;
+	}
+	if (nr_items != store->totals.nr_unique || nr_frames != store_frames_on(store, UINT64_MAX))
+		return fail(error, EUCLEAN, "the store's shelves differ from its totals");
+	return 0;
+}
+
+int store_audit_end(struct store *store, bool complete, struct error *error)
+{
+	pthread_mutex_lock(&store->lock);
+
+	int ret = complete && (judge_objects(store, error) || judge_shelves(store, error))
+			  ? -EUCLEAN
+			  : 0;
+
+	free(store->claims);
+	store->claims = NULL;
+	store->nr_claims = 0;
+	pthread_mutex_unlock(&store->lock);
+	pthread_mutex_unlock(&store->audit_lock);
+	return ret;
+}

@@ -1,0 +1,131 @@
+/* The store's frames, for those who count and move them. */
+#include "mm/core/placement.h"
+#include "mm/store/index.h"
+
+uint64_t store_frames_on(const struct store *store, buddy_nodes_t nodes)
+{
+	uint64_t count = 0;
+
+	for_each_bit(node, nodes & pool_all_nodes(store->shelving.pool))
+		count += store->shelving.nr_frames_on[node];
+	return count;
+}
+
+bool store_has_frames_up_to(const struct store *store, enum buddy_zone highest_zone)
+{
+	for (unsigned zone = 0; zone <= highest_zone; zone++)
+		if (store->shelving.nr_frames_in[zone])
+			return true;
+	return false;
+}
+
+static bool takes_more_than(const struct pool *pool, buddy_nodes_t nodes, unsigned eighths)
+{
+	return 8 * store_frames_on(pool->store, nodes) >
+	       eighths * pool_managed(pool, nodes, BUDDY_ZONE_MOVABLE);
+}
+
+bool store_is_crowded(const struct pool *pool, buddy_nodes_t nodes)
+{
+	return pool->store && takes_more_than(pool, nodes, 4);
+}
+
+bool store_has_room(const struct pool *pool, buddy_nodes_t nodes)
+{
+	return pool->store && !takes_more_than(pool, nodes, 7);
+}
+
+uint64_t store_share_of(struct guest *guest, buddy_nodes_t nodes)
+{
+	struct store *store = guest->pool->store;
+	uint64_t nr_stored = guest->stats[STAT_STORED];
+
+	if (!nr_stored)
+		return 0;
+	return nr_stored * store_frames_on(store, nodes & guest_allowed_nodes(guest)) /
+	       MAX(store_totals(store).nr_pages, nr_stored);
+}
+
+static uint32_t place_of(const struct buddy_frame_info *frame)
+{
+	return owner_index(frame->owner) % BIT(SHELF_SHIFT);
+}
+
+/* NULL if the frame is no longer where its owner says. */
+static struct shelf *shelf_of(const struct store *store, const struct buddy_frame_info *frame)
+{
+	unsigned number = owner_index(frame->owner) >> SHELF_SHIFT;
+	struct shelf *shelf =
+		number / SHELVES_IN_RACK < store->nr_racks ? store_shelf(store, number) : NULL;
+
+	assert_locked(&store->lock);
+	if (!shelf || place_of(frame) >= shelf->nr_frames ||
+	    shelf->frames[place_of(frame)] != frame->head)
+		return NULL;
+	return shelf;
+}
+
+/* One that has changed hands since it was seen counts as its own. */
+bool store_owns_frame(struct store *store, const struct buddy_frame_info *frame)
+{
+	struct buddy_frame_info now;
+
+	pthread_mutex_lock(&store->lock);
+	buddy_frame_info(store->shelving.pool->buddy, frame->head, &now);
+
+	bool owns = now.state != BUDDY_FRAME_ALLOCATED || now.owner != frame->owner ||
+		    shelf_of(store, &now);
+
+	pthread_mutex_unlock(&store->lock);
+	return owns;
+}
+
+bool store_move_frame(struct store *store, const struct buddy_frame_info *frame, buddy_pfn_t pfn)
+{
+	pthread_mutex_lock(&store->lock);
+
+	struct shelf *shelf = shelf_of(store, frame);
+	bool moved = shelf && shelf_move_frame(&store->shelving, shelf, place_of(frame), pfn);
+
+	if (!shelf)
+		buddy_free(store->shelving.pool->buddy, pfn, 0, 0);
+	pthread_mutex_unlock(&store->lock);
+	return moved;
+}
+
+static bool alloc_elsewhere(struct pool *pool, struct store_placement placement,
+			    enum buddy_zone lowest_zone, buddy_pfn_t *pfn)
+{
+	struct buddy_frame_info info;
+
+	/* Its guests must have been bound elsewhere since, or their nodes could not go offline. */
+	if (!pool_managed(pool, placement.nodes, placement.highest_zone))
+		placement.nodes = pool->online;
+
+	struct buddy_request request = store_frame_request(&placement);
+
+	if (placement.highest_zone < lowest_zone || pool_alloc(pool, &request, pfn))
+		return false;
+	buddy_frame_info(pool->buddy, *pfn, &info);
+	if (info.zone < lowest_zone)
+		buddy_free(pool->buddy, *pfn, 0, 0);
+	return info.zone >= lowest_zone;
+}
+
+bool store_evacuate_frame(struct store *store, const struct buddy_frame_info *frame,
+			  enum buddy_zone lowest_zone)
+{
+	buddy_pfn_t pfn;
+
+	pthread_mutex_lock(&store->lock);
+
+	struct shelf *shelf = shelf_of(store, frame);
+	bool moved = shelf &&
+		     alloc_elsewhere(store->shelving.pool,
+				     store->racks[shelf->number / SHELVES_IN_RACK]->placement,
+				     lowest_zone, &pfn) &&
+		     shelf_move_frame(&store->shelving, shelf, place_of(frame), pfn);
+
+	pthread_mutex_unlock(&store->lock);
+	return moved;
+}
