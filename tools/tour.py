@@ -10,7 +10,8 @@ from driver import MIB, NESTED, Failure, wait_for
 from driver.guests import Linux, linux_options
 from driver.pool import Pool
 
-POOL = ["--pool", "1G", "--nodes", "2", "--zones", "dma=16M,dma32=256M,normal=768M"]
+POOL = ["--pool", "1G", "--nodes", "2", "--zones", "dma=16M,dma32=256M,normal=768M",
+        "--dedup"]
 GUEST = ["--name", "demo", "--memory", "384M", "--cpus", "2"]
 FILL_MIB = 96
 
@@ -59,6 +60,10 @@ def tour(pool: Pool, kernel: Path) -> None:
 
     heading("Its frames move to node 1 while it runs")
     monitor(pool, "migrate-pages demo 0 1")
+    show_memory(pool)
+
+    heading("Its pages are compressed, and equal ones kept once")
+    monitor(pool, "reclaim demo", "info store")
     show_memory(pool)
 
     heading("Its data is intact, and the pool's books balance")

@@ -29,6 +29,7 @@ load(":sanitize.bzl", "sanitized")
     "migration": [],
     "monitor": ["//tools:promtool"],
     "reclaim": [],
+    "store": [],
     "topology": ["qemu-virt-two-nodes.dtb"],
 }.items()]
 
@@ -40,6 +41,7 @@ load(":sanitize.bzl", "sanitized")
     "linux",
     "linux_faults",
     "linux_reclaim",
+    "linux_store",
     "linux_turns",
 ]]
 

@@ -10,6 +10,7 @@ def test_the_tour_runs_to_its_end(checkout, tmp):
     output = subprocess.check_output([checkout / "tools/demo"], cwd=tmp, stdin=subprocess.DEVNULL,
                                      text=True)
     assert re.search(r"guest# memhold verify kept\nok .*bad=0\n", output)
+    assert re.search(r"Saved by compression: +[1-9][\d.]+ MiB", output)
     assert "(buddyvm) check\nok\n" in output
     assert output.endswith("The guest's checksum was still good.\n")
 

@@ -22,7 +22,7 @@ EXCUSES = re.compile("|".join([
     "it is offline already", "the CMA area is on node 2, which is offline", "does not fit",
     "is bound to it", "the last node", "is pinned by", "frames are busy",
     "another offline, online or alloc-contig is running", "may only use node",
-    "no memory for a block", "failed by injection"]))
+    "no memory for a block", "failed by injection", "this pool has no store"]))
 
 
 def exercise(rng, guest, ballooning, stop):
@@ -36,7 +36,7 @@ def exercise(rng, guest, ballooning, stop):
         if stop.is_set():
             break
         if action == "fill" or chunk not in seeds:
-            seeds[chunk] = rng.randrange(1 << 30)
+            seeds[chunk] = rng.randrange(4)  # few, so that guests have equal pages
             guest.do(f"fill {area} {seeds[chunk]}")
         elif action == "disk":
             guest.do(f"disk-write 0 {area} 0", f"touch {area}", f"disk-read 0 {area} 0")
@@ -92,6 +92,7 @@ def meddle(pool, number, stop, done):
             ["alloc-contig 4M", "free all"], [f"alloc 2 highuser_movable node={node} count=99"],
             [f"set fail_page_alloc.probability {rng.choice([0, 0, 10])}"],
             [f"stop {name}", f"cont {name}"], ["map", "info metrics", f"info guest {name}"],
+            [f"reclaim {name}", "info store"],
         ]):
             try:
                 client.monitor(line)
@@ -124,7 +125,9 @@ def follow_targets(pool, stop):
     ("--pool 144M --backing move", 0.3), ("--pool 144M --backing copy", 0.3),
     ("--pool 768M --backing move", 0.15), ("--pool 384M --prefault --backing move", 0.15),
     ("--pool 288M --prefault --backing copy", 0.1),
-], ids=["scarce", "scarce-copy", "roomy", "prefaulted", "prefaulted-copy"])
+    ("--pool 144M --backing move --dedup --set idle_seconds=1", 0.3),
+    ("--pool 144M --backing copy --dedup", 0.15),
+], ids=["scarce", "scarce-copy", "roomy", "prefaulted", "prefaulted-copy", "store", "store-copy"])
 def test_soak(serve, tmp, options, share):
     pool = serve(*options.split(), "--nodes", "3", "--cma", "8M", "--swap",
                  f"{tmp}/swap,size=512M", "--no-seccomp", wrapper=["setarch", "-R"])
@@ -136,7 +139,8 @@ def test_soak(serve, tmp, options, share):
 
     def has_moved_and_ballooned():
         vmstat = pool.vmstat()
-        return vmstat["pgmigrate_success"] and vmstat["balloon_returned"] and all(done)
+        return (vmstat["pgmigrate_success"] and vmstat["balloon_returned"] and all(done)
+                and ("--dedup" not in options or vmstat["zswpin"]))
 
     before, stop, done = resources(), threading.Event(), [0, 0]
     with ThreadPoolExecutor(8) as threads:
