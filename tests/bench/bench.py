@@ -11,6 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Callable, ContextManager, Optional
 
+import density
 import linux
 import without_kvm
 from driver import GIB, KIB, MIB, NESTED, Failure, wait_for
@@ -22,7 +23,7 @@ Order = list[int]  # of the two sides: 0 is buddyvm, and 1 what it is compared w
 Round = dict[int, Figures]
 Start = Callable[[bool], ContextManager[Machine]]
 # For each row: the most that buddyvm's figure may be, as a multiple of the peer's or, if the row
-# has no peer, outright. Indented rows are details, and have no target.
+# has no peer or is density's, outright. Indented rows are details, and have no target.
 TARGETS = {
     "balloon 1 GiB, until free (ms)": 1 / 30,
     "touch it again (ms)": 1 / 5,
@@ -42,6 +43,7 @@ TARGETS = {
     "idle pool (wake-ups in 2 s)": 0,
     **without_kvm.TARGETS,
     **linux.TARGETS,
+    **density.TARGETS,
 }
 
 
@@ -177,8 +179,9 @@ KVM_WORK: dict[str, Callable[[Order], Round]] = {
     "guests": one_by_one(lambda: many_guests(100), lambda: many_guests(10)),
     "pool": one_by_one(lambda: large_pool(40), lambda: large_pool(4)),
 }
+LINUX_WORK = {**linux.WORK, **density.WORK}
 WORK = {**KVM_WORK, **{name: one_by_one(*sides)
-                       for name, sides in [*without_kvm.WORK.items(), *linux.WORK.items()]}}
+                       for name, sides in [*without_kvm.WORK.items(), *LINUX_WORK.items()]}}
 
 
 def describe(values: Optional[list[float]]) -> str:
@@ -193,7 +196,8 @@ def print_row(name: str, ours: list[float], theirs: Optional[list[float]]) -> bo
     """Returns whether its target, if it has one, is met."""
     figure = statistics.median(ours) / (statistics.median(theirs) if theirs else 1)
     target = None if name.startswith(" ") else TARGETS[name]
-    met = target is None or figure <= target
+    judged = statistics.median(ours) if name in density.TARGETS else figure
+    met = target is None or judged <= target
     verdict = "" if target is None else f"<= {target:<6.4g} {'met' if met else 'MISSED'}"
     ratio = f"{figure:.3f}" if theirs else ""
     print(f"{name:<43} {describe(ours):>20} {describe(theirs):>20} {ratio:>7}  {verdict}",
@@ -234,7 +238,7 @@ def main() -> int:
             [BUDDYVM, "doctor"], capture_output=True).returncode):
         print("No KVM is usable here, so the work with the exerciser is left out.")
         chosen = [name for name in names if name not in KVM_WORK]
-    elsewhere = [name for name in chosen if name in linux.WORK and not options.here]
+    elsewhere = [name for name in chosen if name in LINUX_WORK and not options.here]
     title = "EMULATED: only the ratios mean anything" if NESTED else "median (least-most)"
     if chosen != elsewhere:
         print(f"{title:<43} {'buddyvm':>20} {'peer':>20} {'ratio':>7}  target", flush=True)

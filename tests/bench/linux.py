@@ -54,12 +54,13 @@ def qemu_command(kernel: Path, initrd: Path) -> list[str]:
 
 
 @contextlib.contextmanager
-def console_of(command: Sequence[str], directory: Path) -> Iterator[Console]:
+def console_of(command: Sequence[str], directory: Path) -> Iterator[tuple[Console, int]]:
+    """Starts the command. Yields its console and its process id."""
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
                           cwd=directory) as process:
         assert process.stdin and process.stdout
         try:
-            yield Console(process.stdout.fileno(), process.stdin.fileno())
+            yield Console(process.stdout.fileno(), process.stdin.fileno()), process.pid
         finally:
             process.kill()
 
@@ -74,7 +75,7 @@ def start_qemu() -> Figures:
     image.add_file("init", Path("bazel-bin/guest/init").read_bytes())
     (directory / "initrd").write_bytes(image.to_bytes())
     begun = time.perf_counter()
-    with console_of(qemu_command(kernel, directory / "initrd"), directory) as console:
+    with console_of(qemu_command(kernel, directory / "initrd"), directory) as (console, _):
         console.expect("buddyvm-agent")
         return {START: (time.perf_counter() - begun) * 1e3}
 
@@ -100,7 +101,7 @@ def boot_qemu(kernel: Path, directory: Path, tap: str) -> Linux:
         mount -t 9p -o trans=virtio,version=9p2000.L,msize=512000,cache=mmap share /share
         cd /share; stty -echo; echo ready; PS1= exec sh +i""".encode())
     (directory / "initrd").write_bytes(image.to_bytes())
-    console = cleanups.enter_context(console_of([
+    console, _ = cleanups.enter_context(console_of([
         *qemu_command(kernel, directory / "initrd"),
         "-fsdev", "local,id=f,path=.,security_model=none",
         "-device", "virtio-9p-device,fsdev=f,mount_tag=share",
@@ -123,7 +124,7 @@ def guest(side: int) -> Linux:
                    f"ip address add 10.{side}.0.1/24 dev {tap}", shell=True, check=True)
     linux = boot_qemu(kernel, directory, tap) if side else Linux("buddyvm", cleanups.enter_context(
         console_of(run_command(kernel, "--disk", "disk", "--net", f"tap={tap}", "--", "./busybox",
-                               "sh"), directory)))
+                               "sh"), directory))[0])
     linux.sh(f"ip link set eth0 up && ip address add 10.{side}.0.2/24 dev eth0")
     return linux
 

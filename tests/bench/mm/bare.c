@@ -12,7 +12,7 @@ struct bare_range {
 	int uffd;
 };
 
-static uint8_t *map_blocks(size_t size)
+uint8_t *map_blocks(size_t size)
 {
 	uint8_t *start = mmap(NULL, size + BLOCK_BYTES, PROT_READ | PROT_WRITE,
 			      MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);

@@ -1,4 +1,4 @@
-/* usage: mm WORK [NUMBER OF GUESTS | copy]. It may make a swap file in the working directory. */
+/* usage: mm WORK [GUESTS [MIB] | copy]. It may make a swap file in the working directory. */
 #include "tests/bench/mm/bench.h"
 
 #include <sys/resource.h>
@@ -74,9 +74,8 @@ void writer_stop(struct writer *writer)
 	thread_join(&writer->thread);
 }
 
-/* In requests of the size that Linux makes. */
-static void tell_balloon(void (*tell)(struct guest *, const uint32_t *, size_t),
-			 struct guest *guest, uint64_t first, uint64_t end, unsigned stride)
+void tell_balloon(void (*tell)(struct guest *, const uint32_t *, size_t), struct guest *guest,
+		  uint64_t first, uint64_t end, unsigned stride)
 {
 	uint32_t pfns[REQUEST_PAGES];
 
@@ -89,7 +88,7 @@ static void tell_balloon(void (*tell)(struct guest *, const uint32_t *, size_t),
 	}
 }
 
-static struct guest *ballooning_guest(struct pool *pool, uint64_t size_bytes)
+struct guest *ballooning_guest(struct pool *pool, uint64_t size_bytes)
 {
 	struct guest *guest = GUEST(pool, size_bytes, .shares = GUEST_DEFAULT_SHARES);
 
@@ -209,10 +208,14 @@ int main(int argc, char **argv)
 		const char *name;
 		void (*run)(void);
 	} works[] = {
-		{ "touch", first_touch },   { "bare-touch", bare_touch },
-		{ "balloon", balloon_all }, { "bare-drop", bare_drop },
-		{ "scatter", scatter },     { "bare-scatter", bare_scatter },
-		{ "migrate", migrate },     { "every-other", balloon_every_other },
+		{ "touch", first_touch },         { "bare-touch", bare_touch },
+		{ "balloon", balloon_all },       { "bare-drop", bare_drop },
+		{ "scatter", scatter },           { "bare-scatter", bare_scatter },
+		{ "migrate", migrate },           { "every-other", balloon_every_other },
+		{ "store", store_in_order },      { "bare-lz4", bare_lz4 },
+		{ "stored-fault", stored_fault }, { "untouched-fault", untouched_fault },
+		{ "steady-on", steady_on },       { "steady-off", steady_off },
+		{ "noise-on", noise_on },         { "noise-off", noise_off },
 	};
 	struct rlimit files;
 
@@ -222,6 +225,10 @@ int main(int argc, char **argv)
 	rig_backing = argc > 2 && !strcmp(argv[2], "copy") ? BACKING_COPY : BACKING_AUTO;
 	if (argc == 3 && !strcmp(argv[1], "scale")) {
 		scale(strtoul(argv[2], NULL, 10));
+		return 0;
+	}
+	if (argc == 4 && !strcmp(argv[1], "store-scale")) {
+		store_scale(strtoul(argv[2], NULL, 10), strtoul(argv[3], NULL, 10) * MIB);
 		return 0;
 	}
 	for (size_t i = 0; argc > 1 && i < ARRAY_SIZE(works); i++) {

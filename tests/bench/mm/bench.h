@@ -17,6 +17,11 @@ double touch(uint8_t *start, uint64_t nr_pages, unsigned stride);
 /* The even ones of DEMAND_PAGES, never two in one block in a row. Returns the time for each. */
 double touch_across_blocks(uint8_t *start);
 
+struct guest *ballooning_guest(struct pool *pool, uint64_t size_bytes);
+/* In requests of the size that Linux makes. */
+void tell_balloon(void (*tell)(struct guest *, const uint32_t *, size_t), struct guest *guest,
+		  uint64_t first, uint64_t end, unsigned stride);
+
 /* A thread that keeps rewriting these pages, and so keeps another CPU in this process. */
 struct writer {
 	struct thread thread;
@@ -28,6 +33,8 @@ struct writer {
 void writer_start(struct writer *writer, uint8_t *start, uint64_t nr_pages);
 void writer_stop(struct writer *writer);
 
+/* Anonymous memory that may have huge pages. */
+uint8_t *map_blocks(size_t size);
 /* A host that is itself a guest is slow to touch memory that it has not used lately. */
 void warm_host(size_t size);
 
@@ -35,5 +42,16 @@ void warm_host(size_t size);
 void bare_touch(void);
 void bare_scatter(void);
 void bare_drop(void);
+
+/* The store's work, each beside what it is compared with. */
+void store_in_order(void);
+void bare_lz4(void);
+void stored_fault(void);
+void untouched_fault(void);
+void steady_on(void);
+void steady_off(void);
+void noise_on(void);
+void noise_off(void);
+void store_scale(unsigned nr_guests, uint64_t size_bytes);
 
 #endif
