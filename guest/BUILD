@@ -50,11 +50,14 @@ filegroup(
     ],
 )
 
-# //job carries it inside the program.
+# //job carries it inside the program, and builds it as a tool: without the flags of .bazelrc.
 cc_binary(
     name = "init",
     srcs = glob(["agent/*"]),
-    copts = NO_SANITIZERS,
+    copts = NO_SANITIZERS + [
+        "-std=gnu11",
+        "-D_GNU_SOURCE",
+    ],
     linkopts = NO_SANITIZERS + [
         "-s",
         "-static",

@@ -9,12 +9,14 @@ cc_library(
     deps = ["//guest:agent_protocol"],
 )
 
+# As a tool it is built without the sanitizers of this build, which cannot link statically.
 genrule(
     name = "agent_image",
-    srcs = ["//guest:init"],
     outs = ["agent_image.c"],
-    cmd = "(echo 'const unsigned char agent_image[] = {'; od -An -v -tu1 $< | sed 's/[0-9] /&,/g; s/$$/,/';" +
+    cmd = "(echo 'const unsigned char agent_image[] = {'; od -An -v -tu1 $(location //guest:init) |" +
+          " sed 's/[0-9] /&,/g; s/$$/,/';" +
           " echo '}; const unsigned long agent_image_bytes = sizeof(agent_image);') >$@",
+    tools = ["//guest:init"],
 )
 
 cc_library(
