@@ -8,8 +8,13 @@
 
 #include "base/sandbox.h"
 
+#ifdef __SANITIZE_THREAD__
+/* It keeps most of a MiB of its own there. */
+#define STACK_BYTES (2 * MIB)
+#else
 /* Below a huge page, so that a host with huge pages always on gives a stack none. */
 #define STACK_BYTES MIB
+#endif
 
 struct start {
 	enum thread_role role;

@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "mm/reclaim/evict.h"
+#include "mm/store/writeback.h"
 #include "tests/unit/mm/host_calls.h"
 #include "tests/unit/mm/rig.h"
 
@@ -273,7 +274,7 @@ static void change_the_weather(unsigned *seed)
 	}
 }
 
-static void meddle(struct pool *pool, unsigned *seed)
+static void meddle(struct pool *pool, unsigned *seed, bool may_change_weather)
 {
 	unsigned node = below(seed, 2), action = below(seed, 14);
 	struct error error;
@@ -294,7 +295,7 @@ static void meddle(struct pool *pool, unsigned *seed)
 		holds_free_all(pool);
 	} else if (action < 9) {
 		evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE, false);
-	} else if (action == 9) {
+	} else if (action == 9 && may_change_weather) {
 		change_the_weather(seed);
 	} else if (action < 12) {
 		for_each_guest(guest, pool)
@@ -308,11 +309,14 @@ static void meddle(struct pool *pool, unsigned *seed)
 
 static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUNTERS])
 {
-	/* Nodes that end within a block, and swap that fills in the middle of one. */
 	bool has_store = number % 2;
+	/* Under a sanitizer the weather changes too seldom to make every call fail by chance. */
+	bool is_stormy = number % 3 == 1;
+	/* Nodes that end within a block, and swap that fills in the middle of one. */
+	uint64_t swap_mib = is_stormy ? 31 : 1 + 2 * below(&seed, 4);
 	struct round round = {
 		.pool = POOL(number % 5 == 4 ? 160 * MIB : (has_store ? 17 : 29) * MIB, 2,
-			     number % 8 == 7 ? 0 : (1 + 2 * below(&seed, 4)) * MIB,
+			     number % 8 == 3 ? 0 : swap_mib * MIB,
 			     number % 7 == 3 || number % 7 == 6, has_store,
 			     has_store && number % 6 != 5),
 		.has_store = has_store,
@@ -321,6 +325,8 @@ static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUN
 	struct error error;
 
 	alarm(HANG_SECONDS);
+	for (unsigned call = 0; is_stormy && call < NR_HOST_CALLS; call++)
+		host_fail(call, call == HOST_SWAPS ? 0 : 200);
 	tunable_set(round.pool, "idle_seconds", has_store ? "1" : "0", &error);
 	for (unsigned i = 0; i < NR_OWNERS; i++) {
 		owners[i] = (struct owner){ .round = &round, .index = i, .seed = rand_r(&seed) };
@@ -328,8 +334,11 @@ static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUN
 						owner_main, &owners[i], &error),
 				   &error);
 	}
-	for (uint64_t end_ms = now_ms() + ROUND_MS; now_ms() < end_ms;)
-		meddle(round.pool, &seed);
+	for (uint64_t end_ms = now_ms() + ROUND_MS; now_ms() < end_ms;) {
+		meddle(round.pool, &seed, !is_stormy);
+		if (round.pool->writeback)
+			writeback_oldest(round.pool, BIT(below(&seed, 2)), &(int){ 0 });
+	}
 	host_fail_none();
 	round.over = true;
 	for (unsigned i = NR_OWNERS; i--;)
