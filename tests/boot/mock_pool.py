@@ -1,5 +1,6 @@
 """Plays the pool and the guest's agent for a real client, so that neither needs KVM."""
 
+import contextlib
 import errno
 import json
 import os
@@ -102,8 +103,10 @@ class Visit:
     def finish(self):
         """Waits for the client. Returns what it has left, as subprocess.run() does."""
         if self.monitor:
-            while self.monitor.recv(4096):
-                pass
+            # A client that is killed may leave a reply unread.
+            with contextlib.suppress(ConnectionResetError):
+                while self.monitor.recv(4096):
+                    pass
             self.monitor.close()
         output, errors = self.process.communicate(timeout=PATIENCE_S)
         return subprocess.CompletedProcess([], self.process.returncode, output, errors.decode())

@@ -16,12 +16,13 @@ from driver.qemu import microvm_command
 from driver.qmp import Qmp, connect
 from support import BUDDYVM, EXERCISER, assert_refused, buddyvm, refused
 
+VARYING = "desc", "seconds", "microseconds", "major", "minor", "micro", "package", "capabilities"
+
 
 def shape(value):
     """What a client can rely on: everything but wording, times and versions."""
     if isinstance(value, dict):
-        return {key: type(item).__name__ if key in ("desc", "seconds", "microseconds", "micro",
-                                                    "package", "capabilities") else shape(item)
+        return {key: type(item).__name__ if key in VARYING else shape(item)
                 for key, item in value.items() if key != "name"}
     return value
 
@@ -69,11 +70,17 @@ def converse(command, path):
             process.kill()
 
 
-def test_replies_and_events_match_a_real_qemus(tmp):
+def test_replies_and_events_match_a_real_qemus(serve, tmp):
+    assert serve().qmp.call("query-version")["qemu"] == {"major": 7, "minor": 2, "micro": 0}
     ours, names = converse([BUDDYVM, "run", "--kernel", EXERCISER, "--memory", "128M", "--monitor",
                             tmp / "ours"], tmp / "ours")
     theirs, _ = converse(microvm_command(EXERCISER, 128)
                          + ["-qmp", f"unix:{tmp}/theirs,server=on,wait=off"], tmp / "theirs")
+    # We answer as 7.2 does. Later versions have dropped one field.
+    if b" version 7." not in subprocess.check_output(["qemu-system-x86_64", "-version"]):
+        for message in ours:
+            if isinstance(message.get("return"), dict):
+                message["return"].pop("singlestep", None)
     assert ours == theirs
     assert names >= {"query-version", "query-commands", "query-status", "query-balloon", "balloon",
                      "stop", "cont", "system_powerdown", "quit", "human-monitor-command"}
