@@ -122,19 +122,25 @@ static void wipe_block(struct guest *guest, struct block *block, bool keep_frame
 }
 
 /* The frames to keep beyond those that are in the loader's blocks already. */
-static uint64_t spare_frames_to_keep(const struct guest *guest)
+static uint64_t spare_frames_to_keep(struct guest *guest)
 {
 	uint64_t needed = 0, in_place = 0;
 
 	for_each_member(i, guest->loader->blocks, guest->nr_blocks) {
+		struct block *block = block_lock(guest, i); /* an eviction may be under way */
+
 		needed += BLOCK_PAGES;
-		in_place += guest->blocks[i].stats[STAT_RESIDENT];
+		in_place += block->stats[STAT_RESIDENT];
+		block_unlock(block);
 	}
 	return excess(MAX(needed, guest->config.min_pages), in_place);
 }
 
 void populate_wipe(struct guest *guest)
 {
+	/* Or reclaim could take the kept frames as soon as they are zeros, which need no swap. */
+	guest->nr_kept = guest->config.nr_pages;
+
 	bool is_scarce = !pressure_has_room_for_all(guest);
 	uint64_t spare = spare_frames_to_keep(guest);
 

@@ -286,6 +286,40 @@ TEST(a_guest_restarts_when_the_swap_file_is_full_too)
 	expect_restart_beside_a_hungry_neighbour(0, MIB);
 }
 
+static int expect_room_for_the_image(void *guest, struct error *error)
+{
+	assert_true(guest_stat(guest, STAT_RESIDENT) >= PAGES(IMAGE_BYTES));
+	return load_image(guest, error);
+}
+
+static void let_the_write_end_soon(void *argument)
+{
+	(void)argument;
+	usleep(100000);
+	host_hold(HOST_WRITE, false);
+}
+
+TEST(a_restart_keeps_enough_frames_though_an_eviction_is_under_way)
+{
+	struct pool *pool = POOL(.size_bytes = 32 * MIB, .swap_bytes = 4 * MIB);
+	struct guest *guest = written_guest(pool, 16 * MIB, 1);
+	struct eviction eviction = { .guest = guest, .may_write = true };
+	struct task disk;
+	struct error error;
+
+	GUEST(pool, 64 * MIB); /* so that the pool is overcommitted */
+	rig_expect_success(load_image(guest, &error), &error);
+	deactivate_block(guest, 0);
+	host_hold(HOST_WRITE, true);
+	task_start(&eviction.task, evict_first_block, &eviction);
+	wait_for(host_nr_waiting(HOST_WRITE));
+	task_start(&disk, let_the_write_end_soon, NULL);
+	rig_expect_success(guest_restart(guest, expect_room_for_the_image, guest, &error), &error);
+	task_finish(&disk);
+	task_finish(&eviction.task);
+	end_all(pool);
+}
+
 TEST(a_fault_just_before_a_slow_swap_write_holds_up_no_other)
 {
 	expect_faults_during_a_write(true);
@@ -309,6 +343,7 @@ int main(int argc, char **argv)
 		cmocka_unit_test(
 			a_guest_restarts_in_a_full_pool_when_the_loaders_pages_were_ballooned),
 		cmocka_unit_test(a_guest_restarts_when_the_swap_file_is_full_too),
+		cmocka_unit_test(a_restart_keeps_enough_frames_though_an_eviction_is_under_way),
 		cmocka_unit_test(a_fault_just_before_a_slow_swap_write_holds_up_no_other),
 	};
 
