@@ -104,10 +104,9 @@ struct file_id file_identify(const char *path)
 
 bool file_is_same(const char *path, const char *other)
 {
-	struct stat a, b;
+	struct file_id a = file_identify(path), b = file_identify(other);
 
-	return path && other && !stat(path, &a) && !stat(other, &b) && a.st_dev == b.st_dev &&
-	       a.st_ino == b.st_ino;
+	return (a.device || a.inode) && a.device == b.device && a.inode == b.inode;
 }
 
 bool file_read_line(const char *path, const char *prefix, char *value, size_t size)
