@@ -4,10 +4,10 @@
  *
  * Lock order, outermost first:
  *   the isolation lock, admission_lock, the bounce lock, a zone's compaction lock, the holds lock,
- *   the swap file's audit lock, the store's, a guest's block, its balloon, and then any one of:
- * guests_lock, a guest's stats_lock or policy_lock, or the lock of any other module. The store's
- * lock has the arena's inside it. The allocator's are innermost. Nothing waits for memory while it
- * holds a block or an inner lock.
+ *   the swap file's audit lock, the store's audit lock, a guest's block, its balloon, and then any
+ *   one of: guests_lock, a guest's stats_lock or policy_lock, or the lock of any other module.
+ * The store's own lock has the arena's inside it. The allocator's are innermost. Nothing waits for
+ * memory while it holds a block or an inner lock.
  */
 #ifndef MM_CORE_POOL_H
 #define MM_CORE_POOL_H
