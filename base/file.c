@@ -109,6 +109,22 @@ bool file_is_same(const char *path, const char *other)
 	return (a.device || a.inode) && a.device == b.device && a.inode == b.inode;
 }
 
+char *path_directory(const char *path)
+{
+	const char *slash = strrchr(path, '/');
+
+	return must(slash ? strndup(path, MAX(slash - path, 1)) : strdup("."));
+}
+
+char *path_join(const char *directory, const char *name)
+{
+	char *path;
+
+	if (asprintf(&path, "%s/%s", strcmp(directory, "/") ? directory : "", name) < 0)
+		abort();
+	return path;
+}
+
 bool file_read_line(const char *path, const char *prefix, char *value, size_t size)
 {
 	FILE *file = fopen(path, "re");

@@ -24,6 +24,9 @@ int file_create(const char *path, int *created, struct error *error);
 struct file_id file_identify(const char *path);
 /* False if either is NULL or missing. */
 bool file_is_same(const char *path, const char *other);
+/* The directory that a file is in, and a path from its parts. The caller frees both. */
+char *path_directory(const char *path);
+char *path_join(const char *directory, const char *name);
 /* Reads what follows prefix on the first line that starts with it, as in the files of /proc. */
 bool file_read_line(const char *path, const char *prefix, char *value, size_t size);
 /* All or nothing. Reading past the end is -ENODATA. */

@@ -42,7 +42,8 @@ static const int control_calls[] = {
 	SYS_prctl,           SYS_seccomp,       SYS_rt_sigaction, SYS_gettimeofday, SYS_rseq,
 	SYS_set_robust_list, SYS_getuid,        SYS_geteuid,      SYS_getgid,       SYS_getegid,
 	SYS_getpgrp,         SYS_sysinfo,       SYS_ftruncate,    SYS_setsockopt,   SYS_getdents64,
-	SYS_recvmsg,         SYS_epoll_create1, SYS_epoll_ctl,
+	SYS_recvmsg,         SYS_epoll_create1, SYS_epoll_ctl,    SYS_rename,       SYS_fsync,
+	SYS_getcwd,          SYS_readlink,
 };
 
 /* Compiled once, since a filter takes far longer to compile than to load. */

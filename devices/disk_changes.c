@@ -84,3 +84,29 @@ int changes_write(int fd, uint64_t image_bytes, const void *data, size_t size, u
 		bits.bytes[i / 8] |= BIT(i % 8);
 	return write_at(fd, bits.bytes, bits.size, bits.position);
 }
+
+int changes_next(int fd, uint64_t image_bytes, uint64_t *offset, size_t *size)
+{
+	struct bits bits;
+
+	for (*size = 0; !*size && *offset < image_bytes;) {
+		off_t data =
+			lseek(fd, (off_t)(image_bytes + *offset / SECTOR_BYTES / 8), SEEK_DATA);
+
+		if (data < 0)
+			return errno == ENXIO ? 0 : negative_errno();
+		*offset = MIN(MAX(*offset, (data - image_bytes) * 8 * SECTOR_BYTES), image_bytes);
+
+		int ret = read_bits(fd, image_bytes, MIN(image_bytes - *offset, CHANGES_MAX_BYTES),
+				    *offset, &bits);
+		unsigned i = bits.first;
+
+		if (ret)
+			return ret;
+		for (; i < bits.end && !is_set(&bits, i); i++)
+			*offset += SECTOR_BYTES;
+		for (; i < bits.end && is_set(&bits, i); i++)
+			*size += SECTOR_BYTES;
+	}
+	return 0;
+}

@@ -18,5 +18,10 @@ int changes_fit(int fd, uint64_t image_bytes);
 /* Whole sectors. Reading replaces those of data that have been written, and leaves the others. */
 int changes_read(int fd, uint64_t image_bytes, void *data, size_t size, uint64_t offset);
 int changes_write(int fd, uint64_t image_bytes, const void *data, size_t size, uint64_t offset);
+/*
+ * Finds the next sectors that have been written, from *offset on, and no more than one call takes.
+ * *size is 0 if there are none.
+ */
+int changes_next(int fd, uint64_t image_bytes, uint64_t *offset, size_t *size);
 
 #endif

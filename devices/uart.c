@@ -222,6 +222,34 @@ void uart_reset(struct uart *uart)
 	pthread_mutex_unlock(&uart->lock);
 }
 
+void uart_transfer(struct uart *uart, struct codec *codec)
+{
+	struct uart_registers *r = &uart->r;
+	struct uart_queue *input = &uart->input;
+	uint8_t *const bytes[] = {
+		&r->ier,     &r->lcr,         &r->mcr,          &r->fcr,
+		&r->scratch, &r->divisor_low, &r->divisor_high, &r->modem_changes
+	};
+
+	pthread_mutex_lock(&uart->lock);
+	for (size_t i = 0; i < ARRAY_SIZE(bytes); i++)
+		codec_bytes(codec, bytes[i], 1);
+	codec_flag(codec, r->overrun);
+	codec_flag(codec, r->transmit_interrupt);
+	codec_bounded(codec, r->polls_until_live, 1, POLLS_AFTER_RESET);
+	codec_bounded(codec, r->nr_looped, 1, sizeof(r->looped));
+	codec_bytes(codec, r->looped, r->nr_looped);
+	codec_bounded(codec, input->count, 2, UART_QUEUE_BYTES);
+	for (unsigned i = 0; i < input->count; i++)
+		codec_bytes(codec, &input->bytes[(input->first + i) % UART_QUEUE_BYTES], 1);
+	if (codec->loading) {
+		input->burst_bytes = input->count;
+		r->irq_raised = false;
+		update_irq(uart);
+	}
+	pthread_mutex_unlock(&uart->lock);
+}
+
 size_t uart_receive(struct uart *uart, const uint8_t *bytes, size_t size)
 {
 	struct uart_queue *input = &uart->input;

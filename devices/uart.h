@@ -10,6 +10,7 @@
 
 #include <pthread.h>
 
+#include "base/codec.h"
 #include "devices/bus.h"
 
 #define UART_PORT 0x3f8
@@ -46,6 +47,8 @@ struct uart {
 extern const struct bus_ops uart_ops;
 
 void uart_reset(struct uart *uart);
+/* With the input that the guest has yet to read. Loading raises its interrupt again. */
+void uart_transfer(struct uart *uart, struct codec *codec);
 /* Returns how many bytes there was room for. */
 size_t uart_receive(struct uart *uart, const uint8_t *bytes, size_t size);
 

@@ -1,5 +1,6 @@
 #include "job/job.h"
 
+#include <sys/random.h>
 #include <sys/stat.h>
 #include <time.h>
 #include <unistd.h>
@@ -144,16 +145,23 @@ static uint64_t hash(uint64_t sum, const void *data, size_t size)
 	return sum;
 }
 
+/* What stays the same when a guest moves to another host. */
+static uint64_t name_of(const struct share *share)
+{
+	uid_t user = geteuid();
+
+	return hash(hash(0xcbf29ce484222325, &user, sizeof(user)), share->path,
+		    strlen(share->path));
+}
+
 static uint64_t key_of(const struct job_share *each)
 {
 	const struct share *share = &each->share;
-	char traits[64] = "";
+	const uint64_t traits[] = { each->file.device, each->file.inode, share->read_only,
+				    share->is_root };
 
-	snprintf(traits, sizeof(traits), "%lx %lx %x %d %d", each->file.device, each->file.inode,
-		 geteuid(), share->read_only, share->is_root);
-	return hash(hash(hash(0xcbf29ce484222325, traits, sizeof(traits)), share->fences,
-			 share->nr_fences * sizeof(share->fences[0])),
-		    share->path, strlen(share->path));
+	return hash(hash(name_of(share), traits, sizeof(traits)), share->fences,
+		    share->nr_fences * sizeof(share->fences[0]));
 }
 
 /* Unless one of those from `later` on has the same name. NAME alone has the caller's value. */
@@ -197,8 +205,8 @@ void job_send(const struct job *job, struct start_message start, struct channel 
 
 	for (const struct job_share *each = job->shares; each < job->shares + job->nr_shares;
 	     each++) {
-		const struct share_message message = { key_of(each), each->share.id,
-						       each->share.read_only };
+		const struct share_message message = { key_of(each), name_of(&each->share),
+						       each->share.id, each->share.read_only };
 
 		helper_let_run(&each->server);
 		channel_send_parts(channel, MESSAGE_SHARE, &message, sizeof(message), each->at);
@@ -209,6 +217,8 @@ void job_send(const struct job *job, struct start_message start, struct channel 
 	clock_gettime(CLOCK_REALTIME, &now);
 	start.seconds = now.tv_sec;
 	start.nanoseconds = now.tv_nsec;
+	if (getrandom(start.seed, sizeof(start.seed), 0) < 0)
+		abort();
 	start.umask = umask(0);
 	umask(start.umask);
 	channel_send_parts(channel, MESSAGE_START, &start, sizeof(start), job->directory);

@@ -12,6 +12,7 @@
 #include "mm/fault/bounce.h"
 #include "mm/fault/populate.h"
 #include "mm/fault/threads.h"
+#include "mm/fault/usual.h"
 #include "mm/migrate/compact.h"
 #include "mm/migrate/compactd.h"
 #include "mm/migrate/evacuate.h"
@@ -42,6 +43,7 @@ static const struct module {
 	{ reclaim_create, reclaim_destroy, reclaim_start, reclaim_stop },
 	{ idle_create, idle_destroy, idle_start, idle_stop },
 	{ around_create, around_destroy, around_start, around_stop },
+	{ usual_create, usual_destroy, NULL, NULL },
 	{ bounce_create, bounce_destroy, NULL, NULL },
 	{ holds_create, holds_destroy, NULL, NULL },
 };
@@ -177,10 +179,14 @@ int guest_create(struct pool *pool, const struct guest_config *config, guest_not
 		return ret;
 	populate_create(guest);
 	ret = balloon_create(guest, error);
+	if (!ret && config->origin)
+		ret = origin_attach(guest, config->origin, error);
 	if (!ret)
 		ret = admit_guest(guest, error);
 	if (!ret && config->populate)
 		ret = populate_guest(guest, error);
+	else if (!ret && config->origin)
+		populate_usual(guest);
 	if (!ret)
 		ret = faults_start(guest, error);
 	if (ret) {
@@ -228,6 +234,8 @@ void guest_release(struct guest *guest)
 void guest_destroy(struct guest *guest)
 {
 	guest_release(guest);
+	usual_leave(guest);
+	origin_detach(guest);
 	balloon_destroy(guest);
 	populate_destroy(guest);
 	guest_close(guest);

@@ -3,10 +3,12 @@ cc_library(
     srcs = glob([
         "*.c",
         "boot/*.c",
+        "snapshot/*.c",
     ]),
     hdrs = glob([
         "*.h",
         "boot/*.h",
+        "snapshot/*.h",
     ]),
     linkopts = ["-lfdt"],
     visibility = ["//tests:__subpackages__"],

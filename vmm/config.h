@@ -14,10 +14,13 @@
 #define VM_MAX_MEMORY (1024 * GIB)
 
 /* In order: the balloon, entropy, disks, network cards, and an agent's vsock and file system. */
-#define VM_MAX_DEVICES (2 + VM_MAX_DISKS + VM_MAX_NETS + 2)
+#define VM_FIRST_DISK 2
+#define VM_MAX_DEVICES (VM_FIRST_DISK + VM_MAX_DISKS + VM_MAX_NETS + 2)
 #define VM_DEVICE_ADDRESS(i) (UINT64_C(0xd0000000) + (uint64_t)(i)*VIRTIO_MMIO_BYTES)
 /* The I/O APIC has 24 lines, so the last two devices take 1 and 3. */
 #define VM_DEVICE_IRQ(i) ((i) < 18 ? 6 + (i) : 1 + 2 * ((i)-18))
+#define VM_GENERATION_IRQ 2
+#define VM_GENERATION_BYTES 16
 #define VM_IOAPIC_ADDRESS 0xfec00000
 #define VM_LAPIC_ADDRESS 0xfee00000
 
@@ -38,6 +41,8 @@ enum transport {
 struct vm_config {
 	struct guest_config memory;
 	char *kernel, *initrd, *append, *dump_dtb, *serial_path;
+	char *from;                /* for a clone, in place of a kernel */
+	struct snapshot *snapshot; /* that file, once it is open */
 	unsigned nr_cpus;
 	uint8_t cpu_node[VM_MAX_CPUS]; /* if it has guest nodes */
 	struct disk_config disks[VM_MAX_DISKS];
@@ -54,7 +59,7 @@ static inline unsigned vm_nr_mmio_devices(const struct vm_config *config)
 {
 	if (config->transport == TRANSPORT_PCI)
 		return 0;
-	return 2 + config->nr_disks + config->nr_nets + 2 * config->has_agent;
+	return VM_FIRST_DISK + config->nr_disks + config->nr_nets + 2 * config->has_agent;
 }
 
 static inline void vm_config_close(int *fd)
@@ -64,21 +69,13 @@ static inline void vm_config_close(int *fd)
 	*fd = 0;
 }
 
-static inline void vm_config_clear(struct vm_config *config)
+static inline bool vm_config_has_guest(const struct vm_config *config)
 {
-	free(config->kernel);
-	free(config->initrd);
-	free(config->append);
-	free(config->dump_dtb);
-	free(config->serial_path);
-	vm_config_close(&config->initrd_fd);
-	for (unsigned i = 0; i < config->nr_nets; i++)
-		vm_config_close(&config->net_fds[i]);
-	for (unsigned i = 0; i < config->nr_disks; i++) {
-		free(config->disks[i].path);
-		vm_config_close(&config->disks[i].changes_fd);
-	}
-	memset(config, 0, sizeof(*config));
+	return config->kernel || config->from;
 }
+
+/* Whether it is one of the files that the guest is made from, other than a snapshot. */
+bool vm_config_reads(const struct vm_config *config, const char *path);
+void vm_config_clear(struct vm_config *config);
 
 #endif

@@ -10,9 +10,12 @@
 #define LEAF_TILES 0x1d
 #define LEAF_TILE_MULTIPLY 0x1e
 #define LEAF_TOPOLOGY_V2 0x1f
+#define LEAF_KVM_FEATURES 0x40000001
 #define LEAF_AMD_FEATURES 0x80000001
+#define LEAF_POWER 0x80000007
 #define LEAF_SIZES 0x80000008
 #define LEAF_AMD_CACHES 0x8000001d
+#define LEAF_AMD_MORE_FEATURES 0x80000021
 
 #define ECX_VMX BIT(5)
 #define ECX_TSC_DEADLINE BIT(24)
@@ -197,6 +200,66 @@ void cpuid_add_tsc_deadline(struct kvm_cpuid2 *supported)
 	for (unsigned i = 0; i < supported->nent; i++)
 		if (supported->entries[i].function == LEAF_FEATURES)
 			supported->entries[i].ecx |= ECX_TSC_DEADLINE;
+}
+
+/* As a guest sees it; all zero if there is none. */
+static struct kvm_cpuid_entry2 find_leaf(const struct kvm_cpuid2 *cpuid, uint32_t function,
+					 uint32_t index)
+{
+	for (unsigned i = 0; i < cpuid->nent; i++) {
+		struct kvm_cpuid_entry2 leaf = cpuid->entries[i];
+
+		if (leaf.function == function && leaf.index == index) {
+			hide_features(&leaf);
+			return leaf;
+		}
+	}
+	return (struct kvm_cpuid_entry2){ 0 };
+}
+
+static uint32_t register_of(struct kvm_cpuid_entry2 leaf, char name)
+{
+	return (uint32_t[]){ leaf.eax, leaf.ebx, leaf.ecx, leaf.edx }[name - 'A'];
+}
+
+int cpuid_check_offers(const struct kvm_cpuid2 *supported, const struct kvm_cpuid2 *other,
+		       struct error *error)
+{
+	/* The registers that are sets of features. */
+	static const struct {
+		uint32_t function, index;
+		const char *names;
+	} sets[] = {
+		{ LEAF_FEATURES, 0, "CD" },
+		{ LEAF_MORE_FEATURES, 0, "BCD" },
+		{ LEAF_MORE_FEATURES, 1, "ABCD" },
+		{ LEAF_MORE_FEATURES, 2, "D" },
+		{ LEAF_XSAVE, 0, "AD" },
+		{ LEAF_XSAVE, 1, "ACD" },
+		{ LEAF_KVM_FEATURES, 0, "A" },
+		{ LEAF_AMD_FEATURES, 0, "CD" },
+		{ LEAF_POWER, 0, "D" },
+		{ LEAF_SIZES, 0, "B" },
+		{ LEAF_AMD_MORE_FEATURES, 0, "A" },
+	};
+
+	if (find_leaf(supported, 0, 0).ebx != find_leaf(other, 0, 0).ebx)
+		return fail(error, ENOTSUP, "this host's is of another vendor");
+	for (size_t i = 0; i < ARRAY_SIZE(sets); i++) {
+		uint32_t function = sets[i].function, index = sets[i].index;
+
+		for (const char *name = sets[i].names; *name; name++) {
+			uint32_t lacking =
+				register_of(find_leaf(other, function, index), *name) &
+				~register_of(find_leaf(supported, function, index), *name);
+
+			if (lacking)
+				return fail(error, ENOTSUP,
+					    "this host's lacks CPUID %#x.%u E%cX, bit %s", function,
+					    index, *name, LIST_TEXT(lacking));
+		}
+	}
+	return 0;
 }
 
 unsigned cpuid_address_bits(const struct kvm_cpuid2 *supported)

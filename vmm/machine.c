@@ -2,6 +2,8 @@
 
 #include <sys/ioctl.h>
 
+#include "vmm/snapshot/snapshot.h"
+
 /* Three pages in the hole, which KVM needs on Intel CPUs. */
 #define TSS_ADDRESS 0xfffbd000
 
@@ -71,18 +73,40 @@ int machine_wire_irq(struct machine *machine, int doorbell, unsigned irq, struct
 	return ioctl(machine->fd, KVM_IRQFD, &request) ? fail_errno(error, "KVM_IRQFD") : 0;
 }
 
+static int add_line(struct machine *machine, int *doorbell, unsigned irq, struct error *error)
+{
+	int ret = doorbell_create(doorbell, error);
+
+	return ret ? ret : machine_wire_irq(machine, *doorbell, irq, error);
+}
+
 static int add_platform_devices(struct machine *machine, struct console *console,
 				struct error *error)
 {
-	int ret = doorbell_create(&machine->button_doorbell, error);
+	int ret = add_line(machine, &machine->button_doorbell, POWER_BUTTON_IRQ, error);
 
 	machine->power.happened = power_happened;
 	power_attach(&machine->power, &machine->ports);
 	uart_reset(&console->uart);
 	bus_add(&machine->ports, UART_PORT, UART_NR_PORTS, &uart_ops, &console->uart);
 	if (!ret)
-		ret = machine_wire_irq(machine, machine->button_doorbell, POWER_BUTTON_IRQ, error);
+		ret = add_line(machine, &machine->generation_doorbell, VM_GENERATION_IRQ, error);
 	return ret ? ret : machine_wire_irq(machine, console->uart.irq_doorbell, UART_IRQ, error);
+}
+
+static int load(struct machine *machine, struct error *error)
+{
+	const struct snapshot *snapshot = machine->config->snapshot;
+
+	if (!snapshot) {
+		machine->cpuid = machine->kvm->cpuid;
+		return boot_load(machine->guest, machine->config, &machine->entry, error);
+	}
+	machine->cpuid = snapshot->processors.cpuid;
+	machine->entry = snapshot->entry;
+	return cpuid_check_offers(machine->kvm->cpuid, machine->cpuid, error)
+		       ? snapshot_refuse_cpu(snapshot, error)
+		       : 0;
 }
 
 int machine_create(const struct kvm *kvm, const struct vm_config *config, struct guest *guest,
@@ -96,10 +120,10 @@ int machine_create(const struct kvm *kvm, const struct vm_config *config, struct
 	machine->guest = guest;
 	machine->console = console;
 	machine->topology = cpu_topology(config);
-	machine->fd = machine->button_doorbell = -1;
+	machine->fd = machine->button_doorbell = machine->generation_doorbell = -1;
 	machine->ops = ops;
 	machine->context = context;
-	int ret = boot_load(guest, config, &machine->entry, error);
+	int ret = load(machine, error);
 
 	if (!ret && machine->entry.is_linux)
 		ret = kvm_check_runs_linux(error);
@@ -130,6 +154,7 @@ void machine_destroy(struct machine *machine)
 	machine_remove_virtio(machine);
 	close_fd(machine->fd);
 	close_fd(machine->button_doorbell);
+	close_fd(machine->generation_doorbell);
 	free(machine);
 }
 

@@ -61,9 +61,10 @@ struct machine {
 	const struct vm_config *config;
 	struct guest *guest;
 	struct console *console;
+	const struct kvm_cpuid2 *cpuid; /* of the host that it was booted on */
 	struct cpu_topology topology;
 	struct boot_entry entry;
-	int fd, button_doorbell;
+	int fd, button_doorbell, generation_doorbell;
 	const struct machine_ops *ops;
 	void *context;
 	_Atomic bool panicked;
@@ -84,7 +85,7 @@ struct machine {
 	int trial_errno; /* of the first KVM_RUN; 0 until it has returned */
 };
 
-/* Loads the guest and leaves it paused. */
+/* Loads the guest and leaves it paused. A clone still has to be restored. */
 int machine_create(const struct kvm *kvm, const struct vm_config *config, struct guest *guest,
 		   struct console *console, const struct machine_ops *ops, void *context,
 		   struct machine **created, struct error *error);
@@ -96,14 +97,23 @@ int machine_wire_irq(struct machine *machine, int doorbell, unsigned irq, struct
 /* virtio.c */
 int machine_add_virtio(struct machine *machine, struct error *error);
 void machine_remove_virtio(struct machine *machine);
+struct disk_image *machine_disk(const struct machine *machine, unsigned index);
+void machine_freeze_devices(struct machine *machine, bool frozen);
+/* Saves or loads the state of all devices. The virtio ones must be frozen and at rest. */
+void machine_transfer_devices(struct machine *machine, struct codec *codec);
 /* The kind of the first device that Linux should have a driver for and has not, or NULL. */
 const char *machine_find_undriven(const struct machine *machine);
+
+/* snapshot/save.c. Leaves its devices frozen. KVM may touch the guest's memory meanwhile. */
+int machine_restore(struct machine *machine, struct error *error);
 
 /* vcpu.c */
 int vcpu_create(struct machine *machine, struct error *error);
 void vcpu_destroy(struct vcpu *vcpu);
 /* No guest code runs once a pause has returned. */
 void vcpus_set_state(struct machine *machine, enum run_state state);
+/* One that is paused may still be waiting for memory, or for a reader of its console. */
+bool vcpus_have_stopped(struct machine *machine);
 void vcpus_end(struct machine *machine, enum end_reason reason, const char *message);
 
 #endif

@@ -54,8 +54,7 @@ static int set_entry_state(int fd, const struct boot_entry *entry)
 static int set_cpuid(const struct vcpu *vcpu)
 {
 	const struct machine *machine = vcpu->machine;
-	struct kvm_cpuid2 *cpuid =
-		cpuid_for_cpu(machine->kvm->cpuid, &machine->topology, vcpu->index);
+	struct kvm_cpuid2 *cpuid = cpuid_for_cpu(machine->cpuid, &machine->topology, vcpu->index);
 	int ret = ioctl(vcpu->fd, KVM_SET_CPUID2, cpuid);
 
 	free(cpuid);
@@ -172,9 +171,14 @@ static void vcpu_main(void *argument)
 	if (!vcpu->index)
 		run_trial(vcpu);
 	while (wait_while_paused(vcpu)) {
-		if (!ioctl(vcpu->fd, KVM_RUN, 0))
+		/* KVM completes a port or MMIO access in the next call, so a pause waits for that.
+		 */
+		while (!ioctl(vcpu->fd, KVM_RUN, 0)) {
 			handle_exit(vcpu);
-		else if (errno == EINTR || errno == EAGAIN)
+			if (vcpu->machine->state == RUN_HALTED)
+				return;
+		}
+		if (errno == EINTR || errno == EAGAIN)
 			__atomic_store_n(&vcpu->run->immediate_exit, 0, __ATOMIC_SEQ_CST);
 		else
 			crash(vcpu, strerrordesc_np(errno));
@@ -204,7 +208,8 @@ int vcpu_create(struct machine *machine, struct error *error)
 	vcpu->run = run == MAP_FAILED ? NULL : run;
 	/* The others wait in KVM until the first one starts them. */
 	if (!vcpu->run || set_cpuid(vcpu) ||
-	    (!vcpu->index && set_entry_state(vcpu->fd, &machine->entry)))
+	    (!vcpu->index && !machine->config->snapshot &&
+	     set_entry_state(vcpu->fd, &machine->entry)))
 		return fail_errno(error, "KVM cannot set up vCPU %u", vcpu->index);
 	set_firmware_msrs(vcpu->fd);
 	sigaction(VCPU_KICK_SIGNAL, &action, NULL);
@@ -241,6 +246,16 @@ void vcpus_set_state(struct machine *machine, enum run_state state)
 	       cond_wait_until(&machine->state_changed, &machine->state_lock, deadline_ms))
 		;
 	pthread_mutex_unlock(&machine->state_lock);
+}
+
+bool vcpus_have_stopped(struct machine *machine)
+{
+	pthread_mutex_lock(&machine->state_lock);
+
+	bool stopped = machine->nr_stopped == machine->nr_vcpus;
+
+	pthread_mutex_unlock(&machine->state_lock);
+	return stopped;
 }
 
 /* The other vCPUs stop at their next exit, or when the machine is destroyed. */

@@ -131,6 +131,34 @@ void machine_remove_virtio(struct machine *machine)
 	}
 }
 
+struct disk_image *machine_disk(const struct machine *machine, unsigned index)
+{
+	return virtio_blk_image(machine->slots[VM_FIRST_DISK + index].device);
+}
+
+void machine_freeze_devices(struct machine *machine, bool frozen)
+{
+	for (unsigned i = 0; i < machine->nr_devices; i++) {
+		machine->slots[i].device->frozen = frozen;
+		/* It then looks at all its queues, whatever kicks it has missed. */
+		if (!frozen)
+			doorbell_ring(machine->slots[i].device->kick_doorbell);
+	}
+}
+
+void machine_transfer_devices(struct machine *machine, struct codec *codec)
+{
+	for (struct virtio_slot *slot = machine->slots; slot < machine->slots + machine->nr_devices;
+	     slot++) {
+		if (slot->pci)
+			virtio_pci_transfer(slot->pci, codec);
+		else
+			virtio_mmio_transfer(&slot->mmio, codec);
+	}
+	codec_number(codec, machine->pci.config_address, 4);
+	uart_transfer(&machine->console->uart, codec);
+}
+
 const char *machine_find_undriven(const struct machine *machine)
 {
 	/* From the last, since a missing disk matters more than a missing balloon. */

@@ -28,6 +28,16 @@ void vm_request_end(struct vm *vm, enum end_reason reason, const char *message)
 	pthread_mutex_unlock(&vm->mail_lock);
 }
 
+bool vm_is_ending(struct vm *vm)
+{
+	pthread_mutex_lock(&vm->mail_lock);
+
+	bool ending = vm->mail.end || vm->is_ending;
+
+	pthread_mutex_unlock(&vm->mail_lock);
+	return ending;
+}
+
 static void machine_ended(void *vm, enum end_reason reason, const char *message)
 {
 	vm_request_end(vm, reason, message);
@@ -59,10 +69,31 @@ static void device_refused(void *context, const struct host_error *error)
 	pthread_mutex_unlock(&vm->mail_lock);
 }
 
+/* No vCPU has run yet, so its faults may be ended with zeros. The launch then fails. */
+static void give_up_restoring(struct vm *vm, enum guest_event event, const char *message)
+{
+	pthread_mutex_lock(&vm->mail_lock);
+	if (vm->restoring && !vm->mail.end) {
+		vm->mail.end = END_HOST_ERROR;
+		error_set(&vm->mail.end_message, 0, "%s",
+			  event == GUEST_KILLED
+				  ? message
+				  : "no memory is left; end or balloon a guest, or add --swap");
+	}
+
+	bool gives_up = vm->restoring;
+
+	pthread_mutex_unlock(&vm->mail_lock);
+	if (gives_up)
+		guest_set_dying(vm->guest);
+}
+
 static void memory_event(void *context, enum guest_event event, const char *message)
 {
 	struct vm *vm = context;
 
+	if (event == GUEST_KILLED || event == GUEST_PAUSED)
+		give_up_restoring(vm, event, message);
 	if (event == GUEST_KILLED) {
 		vm_request_end(vm, END_HOST_ERROR, message);
 		return;
@@ -79,9 +110,9 @@ static void memory_event(void *context, enum guest_event event, const char *mess
 	pthread_mutex_unlock(&vm->mail_lock);
 }
 
-/* With control_lock held. */
-static void apply_run_state(struct vm *vm)
+void vm_apply_run_state(struct vm *vm)
 {
+	guest_set_stopped(vm->guest, vm->stopped_by_user);
 	if (vm->machine)
 		vcpus_set_state(vm->machine, vm_is_running(vm) ? RUN_RUNNING : RUN_PAUSED);
 }
@@ -93,11 +124,9 @@ static void set_pause_cause(struct vm *vm, _Atomic bool *cause, bool value)
 	bool was_running = vm_is_running(vm);
 
 	*cause = value;
-	guest_set_stopped(vm->guest, vm->stopped_by_user);
-	if (vm_is_running(vm) != was_running) {
-		apply_run_state(vm);
+	vm_apply_run_state(vm);
+	if (vm_is_running(vm) != was_running)
 		emit(vm, was_running ? VM_STOPPED : VM_RESUMED, NULL);
-	}
 	pthread_mutex_unlock(&vm->control_lock);
 }
 
@@ -179,6 +208,34 @@ static int boot(void *context, struct error *error)
 	return ret;
 }
 
+/* Fails if the guest has been ended meanwhile. */
+static int set_restoring(struct vm *vm, bool restoring, struct error *error)
+{
+	int ret = 0;
+
+	pthread_mutex_lock(&vm->mail_lock);
+	vm->restoring = restoring;
+	if (vm->mail.end)
+		ret = fail(error, EIO, "%s cannot start: %s", vm_name(vm),
+			   *vm->mail.end_message.text ? vm->mail.end_message.text
+						      : "it is being ended");
+	pthread_mutex_unlock(&vm->mail_lock);
+	return ret;
+}
+
+static int restore(struct vm *vm, struct error *error)
+{
+	int ret = set_restoring(vm, true, error);
+
+	if (!ret)
+		ret = machine_restore(vm->machine, error);
+	if (set_restoring(vm, false, error))
+		return -EIO;
+	if (!ret)
+		machine_freeze_devices(vm->machine, false);
+	return ret;
+}
+
 static void power_down(struct vm *vm)
 {
 	pthread_mutex_lock(&vm->control_lock);
@@ -214,7 +271,7 @@ static void restart(struct vm *vm)
 		ret = guest_restart(vm->guest, boot, vm, &error);
 	if (!ret) {
 		emit(vm, VM_RESTARTED, NULL);
-		apply_run_state(vm);
+		vm_apply_run_state(vm);
 	}
 	pthread_mutex_unlock(&vm->control_lock);
 	if (holds_buffers)
@@ -300,6 +357,7 @@ static struct vm_mail wait_for_mail(struct vm *vm, uint64_t quiet_until_ms)
 		taken.nr_host_errors = 0;
 	}
 	mail->memory_changed = mail->panicked = false;
+	vm->is_ending = mail->end && (mail->end != END_RESET || !vm->config.restart_on_reset);
 	mail->end = END_NONE;
 	pthread_mutex_unlock(&vm->mail_lock);
 	return taken;
@@ -378,11 +436,7 @@ static int open_serial_file(struct vm *vm, struct error *error)
 
 static int check_output(const struct vm_config *config, const char *path, struct error *error)
 {
-	bool is_input = file_is_same(path, config->kernel) || file_is_same(path, config->initrd);
-
-	for (unsigned i = 0; i < config->nr_disks; i++)
-		is_input |= file_is_same(path, config->disks[i].path);
-	if (is_input)
+	if (vm_config_reads(config, path))
 		return fail(error, EINVAL,
 			    "%s is the guest's kernel, initrd or disk; write to another file",
 			    path);
@@ -421,6 +475,8 @@ int vm_start(struct vm *vm, struct error *error)
 				   error);
 	if (!ret)
 		ret = boot(vm, error);
+	if (!ret && vm->config.snapshot)
+		ret = restore(vm, error);
 	if (!ret)
 		prepare_warnings(vm);
 	for (unsigned i = 0; i < VM_MAX_FILES; i++)
@@ -437,7 +493,7 @@ int vm_start(struct vm *vm, struct error *error)
 		return ret;
 	}
 	pthread_mutex_lock(&vm->control_lock);
-	apply_run_state(vm);
+	vm_apply_run_state(vm);
 	pthread_mutex_unlock(&vm->control_lock);
 	return 0;
 }

@@ -73,6 +73,8 @@ struct vm {
 	pthread_mutex_t mail_lock;
 	pthread_cond_t mail_arrived;
 	struct vm_mail mail;
+	bool is_ending; /* the vm thread has taken that mail, and will not restart it */
+	bool restoring; /* so its launch cannot wait for a fault that is not served */
 };
 
 struct vmm {
@@ -128,10 +130,16 @@ int vm_attach(struct vm *vm, enum vm_socket kind, int fd, uint32_t *id, struct e
 void vm_set_stopped(struct vm *vm, bool stopped);
 void vm_press_power_button(struct vm *vm);
 void vm_request_end(struct vm *vm, enum end_reason reason, const char *message);
+bool vm_is_ending(struct vm *vm);
+/* Both write a file while the guest is held still, and replace one that was there. */
+int vm_save(struct vm *vm, const char *path, struct progress *progress, struct error *error);
+int vm_dump(struct vm *vm, const char *path, struct progress *progress, struct error *error);
 /* Until it has returned its frames and left the list. */
 void vm_wait_gone(struct vm *vm);
 
-/* Between vmm.c and vm.c: */
+/* Within this package: */
+/* With control_lock held: lets it run, unless it is stopped or waits for memory. */
+void vm_apply_run_state(struct vm *vm);
 int vm_start(struct vm *vm, struct error *error);
 void vm_free(struct vm *vm);
 /* Takes it off the list, waits until nobody has a reference, and frees it. */

@@ -62,6 +62,18 @@ static void place_bar(struct pci_function *function)
 		function->ops->bar_moved(function, from, to);
 }
 
+static void write_byte(struct pci_function *function, unsigned offset, uint8_t value)
+{
+	function->config[offset] ^= (function->config[offset] ^ value) & function->writable[offset];
+}
+
+void pci_function_transfer(struct pci_function *function, struct codec *codec)
+{
+	for (unsigned i = 0; i < sizeof(function->config); i++)
+		write_byte(function, i, codec_value(codec, function->config[i], 1, UINT8_MAX));
+	place_bar(function);
+}
+
 /* For an access to the data ports: the function that is addressed, if any, and where in it. */
 static struct pci_function *addressed(struct pci_bus *bus, uint64_t port, unsigned size,
 				      unsigned *offset)
@@ -106,8 +118,7 @@ static void config_write(void *context, uint64_t port, unsigned size, uint64_t v
 		bus->config_address = value;
 	if (function && function->ops) {
 		for (unsigned i = offset; i < offset + size; i++, value >>= 8)
-			function->config[i] ^=
-				(function->config[i] ^ value) & function->writable[i];
+			write_byte(function, i, value);
 		place_bar(function);
 		function->ops->after_config_write(function, offset);
 	}

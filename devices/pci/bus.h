@@ -9,6 +9,7 @@
 
 #include <linux/pci_regs.h>
 
+#include "base/codec.h"
 #include "base/thread.h"
 #include "devices/bus.h"
 
@@ -51,6 +52,8 @@ void pci_function_init(struct pci_function *function, uint16_t vendor, uint16_t 
 		       uint32_t class);
 /* Returns its offset. The second byte is filled in. */
 unsigned pci_add_capability(struct pci_function *function, const void *capability, size_t size);
+/* Loads only the bits that a guest can write. */
+void pci_function_transfer(struct pci_function *function, struct codec *codec);
 uint32_t pci_config_get(const struct pci_function *function, unsigned offset, unsigned size);
 void pci_config_set(struct pci_function *function, unsigned offset, unsigned size, uint32_t value);
 void pci_config_allow(struct pci_function *function, unsigned offset, unsigned size, uint32_t mask);

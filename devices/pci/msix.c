@@ -50,6 +50,15 @@ void msix_follow_config(struct msix *msix, const struct pci_function *function)
 	pthread_mutex_unlock(&msix->lock);
 }
 
+void msix_transfer(struct msix *msix, const struct pci_function *function, struct codec *codec)
+{
+	pthread_mutex_lock(&msix->lock);
+	codec_bytes(codec, msix->table, (size_t)msix->nr_vectors * PCI_MSIX_ENTRY_SIZE);
+	codec_bounded(codec, msix->pending, 4, BIT(msix->nr_vectors) - 1);
+	pthread_mutex_unlock(&msix->lock);
+	msix_follow_config(msix, function);
+}
+
 static bool in_table(const struct msix *msix, uint64_t offset, unsigned size)
 {
 	return offset + size <= msix->nr_vectors * PCI_MSIX_ENTRY_SIZE;

@@ -28,6 +28,8 @@ void msix_init(struct msix *msix, struct pci_function *function, uint32_t bar_of
 void msix_follow_config(struct msix *msix, const struct pci_function *function);
 uint64_t msix_read(struct msix *msix, uint64_t offset, unsigned size);
 void msix_write(struct msix *msix, uint64_t offset, unsigned size, uint64_t value);
+/* After the function's configuration. */
+void msix_transfer(struct msix *msix, const struct pci_function *function, struct codec *codec);
 /* Ignores a vector that does not exist. */
 void msix_raise(struct msix *msix, unsigned vector);
 

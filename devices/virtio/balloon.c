@@ -58,6 +58,23 @@ static void reset(struct virtio_device *device)
 	balloon_reset(device->guest);
 }
 
+static void transfer(struct virtio_device *device, struct codec *codec)
+{
+	struct balloon_status status = balloon_status(device->guest);
+	struct balloon_device *balloon = balloon_of(device);
+
+	codec_number(codec, balloon->actual, 4);
+	codec_number(codec, balloon->poison_value, 4);
+	codec_number(codec, balloon->announced_target, 8);
+	codec_flag(codec, balloon->holds_stats_buffer);
+	codec_number(codec, balloon->stats_head, 2);
+	codec_flag(codec, status.manual);
+	codec_number(codec, status.wanted, 8);
+	codec_number(codec, status.target, 8);
+	if (codec->loading)
+		balloon_restore(device->guest, status);
+}
+
 /* Returns whether there was a request. */
 static bool serve_pages(struct virtio_device *device, unsigned queue,
 			void (*apply)(struct guest *, const uint32_t *, size_t))
@@ -167,10 +184,12 @@ struct virtio_device *virtio_balloon_create(struct guest *guest)
 		.id = VIRTIO_ID_BALLOON,
 		.name = "balloon",
 		.nr_queues = 4,
+		.optional_features = BIT(VIRTIO_BALLOON_F_REPORTING),
 		.read_config = read_config,
 		.write_config = write_config,
 		.activate = activate,
 		.reset = reset,
+		.transfer = transfer,
 		.work = work,
 	};
 	uint64_t features = BIT(VIRTIO_BALLOON_F_MUST_TELL_HOST) | BIT(VIRTIO_BALLOON_F_STATS_VQ) |

@@ -119,8 +119,8 @@ static int transfer(struct blk_device *blk, uint64_t sector, struct virtq_stream
 	for (uint64_t offset = sector * SECTOR_BYTES; !ret && stream->size; offset += CHUNK_BYTES) {
 		size_t size = MIN(stream->size, CHUNK_BYTES);
 
-		if (blk->virtio.stopping)
-			return -EINTR;
+		if (blk->virtio.stopping || blk->virtio.frozen)
+			return -ERESTART;
 		ret = (is_write ? write_chunk : read_chunk)(blk, stream, size, offset);
 	}
 	/* A driver that cannot ask for a flush expects every write to be durable. */
@@ -174,19 +174,24 @@ static int execute(struct blk_device *blk, const struct virtio_blk_outhdr *heade
 	}
 }
 
-/* The status is the last writable byte, and the data is all before it. Returns bytes written. */
-static uint32_t serve(struct blk_device *blk, const struct virtio_blk_outhdr *header,
-		      struct virtq_request *request)
+/* The status is the last writable byte, and the data is all before it. */
+static void serve(struct blk_device *blk, const struct virtio_blk_outhdr *header,
+		  struct virtq_request *request)
 {
 	uint64_t room = --request->writable.size;
 	int ret = execute(blk, header, request);
 	uint64_t written = room - request->writable.size + 1;
 	uint8_t failure = ret == -ENOTSUP ? VIRTIO_BLK_S_UNSUPP : VIRTIO_BLK_S_IOERR;
 
+	/* A transfer that was cut short can just be made again. */
+	if (ret == -ERESTART) {
+		virtio_put_back(&blk->virtio, 0);
+		return;
+	}
 	while (request->writable.size)
 		virtq_take(&request->writable, UINT32_MAX);
 	*request->writable.segments->bytes = ret ? failure : VIRTIO_BLK_S_OK;
-	return MIN(written, UINT32_MAX);
+	virtio_complete(&blk->virtio, 0, request->head, MIN(written, UINT32_MAX));
 }
 
 static uint64_t work(struct virtio_device *device)
@@ -194,15 +199,20 @@ static uint64_t work(struct virtio_device *device)
 	struct virtio_blk_outhdr header;
 	struct virtq_request request;
 
-	while (virtio_next(device, 0, &request)) {
+	while (!device->frozen && virtio_next(device, 0, &request)) {
 		if (!request.writable.size ||
 		    copy_from_guest(device->guest, &request.readable, &header, sizeof(header))) {
 			virtio_fail(device, "a request lacks its header or its status");
 			break;
 		}
-		virtio_complete(device, 0, request.head, serve(blk_of(device), &header, &request));
+		serve(blk_of(device), &header, &request);
 	}
 	return NEVER;
+}
+
+struct disk_image *virtio_blk_image(struct virtio_device *device)
+{
+	return &blk_of(device)->image;
 }
 
 static void read_config(struct virtio_device *device, void *config)

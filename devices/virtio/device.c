@@ -118,7 +118,7 @@ uint64_t virtio_work(struct virtio_device *device, struct pollfd *wake)
 	for (unsigned queue = 0; queue < VIRTIO_MAX_QUEUES; queue++)
 		device->budgets[queue] = VIRTQ_MAX_SIZE;
 	device->wake = (struct pollfd){ .fd = -1 };
-	if (is_live(device))
+	if (is_live(device) && !device->frozen)
 		due_ms = device->type->work(device);
 	*wake = device->wake;
 	pthread_mutex_unlock(&device->work_lock);

@@ -13,6 +13,7 @@
 
 #include <poll.h>
 
+#include "base/codec.h"
 #include "base/thread.h"
 #include "devices/virtio/queue.h"
 
@@ -27,12 +28,15 @@ struct virtio_type {
 	uint32_t id;
 	const char *name;
 	unsigned nr_queues;
+	uint64_t optional_features; /* that only some devices of this type offer, though all can */
 	/* Only work() is required. These two are called with registers_lock. */
 	void (*read_config)(struct virtio_device *device, void *config);
 	void (*write_config)(struct virtio_device *device, uint64_t offset, uint32_t value);
 	/* With both locks: the driver has become ready, or has reset the device. */
 	void (*activate)(struct virtio_device *device);
 	void (*reset)(struct virtio_device *device);
+	/* With both locks: saves or loads what it has beyond its registers and queues. */
+	void (*transfer)(struct virtio_device *device, struct codec *codec);
 	/* On its thread, with work_lock. Returns when to be called again unprompted, or NEVER. */
 	uint64_t (*work)(struct virtio_device *device);
 	/* Once its thread has ended: frees what it holds, but not the device itself. */
@@ -67,6 +71,7 @@ struct virtio_device {
 	_Atomic uint32_t status, interrupt_status;
 	_Atomic unsigned nr_complaints;
 	_Atomic bool stopping;
+	_Atomic bool frozen; /* work() is not called, and one that is under way should return */
 	_Atomic bool had_driver;
 	/* May be NULL. Called on the device's thread; must not block. */
 	void (*on_host_error)(void *context, const struct host_error *error);
@@ -89,6 +94,11 @@ int virtio_start(struct virtio_device *device, struct error *error);
 void virtio_destroy(struct virtio_device *device);
 /* One call of work(), as the thread makes it. Returns when the next is due. */
 uint64_t virtio_work(struct virtio_device *device, struct pollfd *wake);
+
+/* For a device that is frozen: whether it has come to rest, and touches no memory any more. */
+bool virtio_is_at_rest(struct virtio_device *device);
+/* Saves or loads one that is at rest. */
+void virtio_transfer(struct virtio_device *device, struct codec *codec);
 
 static inline bool virtio_has(const struct virtio_device *device, unsigned feature)
 {

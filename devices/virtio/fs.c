@@ -262,6 +262,7 @@ int virtio_fs_create(struct guest *guest, struct socket_device **device, struct 
 		.nr_queues = 2,
 		.read_config = read_config,
 		.reset = reset,
+		.transfer = sockets_transfer,
 		.work = work,
 		.release = release,
 	};

@@ -128,3 +128,11 @@ int virtio_mmio_init(struct virtio_mmio *mmio, struct virtio_device *device, str
 	device->transport = mmio;
 	return doorbell_create(&mmio->irq_doorbell, error);
 }
+
+void virtio_mmio_transfer(struct virtio_mmio *mmio, struct codec *codec)
+{
+	virtio_transfer(mmio->device, codec);
+	/* KVM takes a doorbell in its own time, so the interrupt may have been on its way. */
+	if (codec->loading && mmio->device->interrupt_status)
+		doorbell_ring(mmio->irq_doorbell);
+}

@@ -16,5 +16,7 @@ struct virtio_mmio {
 extern const struct bus_ops virtio_mmio_ops;
 
 int virtio_mmio_init(struct virtio_mmio *mmio, struct virtio_device *device, struct error *error);
+/* With its device. */
+void virtio_mmio_transfer(struct virtio_mmio *mmio, struct codec *codec);
 
 #endif

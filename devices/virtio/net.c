@@ -169,7 +169,7 @@ static bool read_frame(struct net_device *net)
 static bool receive(struct net_device *net)
 {
 	for (unsigned count = 0, nr_buffers; count < FRAMES_AT_ONCE; count++) {
-		if (!virtio_has_request(&net->virtio, RECEIVE_QUEUE) ||
+		if (net->virtio.frozen || !virtio_has_request(&net->virtio, RECEIVE_QUEUE) ||
 		    !(net->received.size || read_frame(net)) || !(nr_buffers = count_buffers(net)))
 			return false;
 		deliver(net, nr_buffers);
@@ -207,18 +207,6 @@ static void release(struct virtio_device *device)
 	close(net_of(device)->fd);
 }
 
-/* Locally administered, and the same at each start. */
-static void derive_mac(const char *tap, uint8_t mac[ETH_ALEN])
-{
-	uint32_t hash = 0;
-
-	while (*tap)
-		hash = hash * 131 + (uint8_t)*tap++;
-	mac[0] = 0x02;
-	mac[1] = 0xbd;
-	memcpy(mac + 2, &hash, sizeof(hash));
-}
-
 struct virtio_device *virtio_net_create(struct guest *guest, const struct net_config *config,
 					int fd)
 {
@@ -237,7 +225,5 @@ struct virtio_device *virtio_net_create(struct guest *guest, const struct net_co
 	net->fd = fd;
 	net->tap = config->is_user ? NULL : config->tap;
 	memcpy(net->mac, config->mac, ETH_ALEN);
-	if (all_bytes_are(net->mac, ETH_ALEN, 0))
-		derive_mac(config->tap, net->mac);
 	return &net->virtio;
 }

@@ -249,3 +249,12 @@ void virtio_pci_init(struct virtio_pci *pci, struct virtio_device *device,
 	device->interrupt = interrupt;
 	device->transport = pci;
 }
+
+void virtio_pci_transfer(struct virtio_pci *pci, struct codec *codec)
+{
+	virtio_transfer(pci->device, codec);
+	for (unsigned source = 0; source < ARRAY_SIZE(pci->vectors); source++)
+		codec_number(codec, pci->vectors[source], 2);
+	pci_function_transfer(&pci->function, codec);
+	msix_transfer(&pci->msix, &pci->function, codec);
+}

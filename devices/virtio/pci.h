@@ -25,5 +25,7 @@ struct virtio_pci {
 /* pci must be all zero. */
 void virtio_pci_init(struct virtio_pci *pci, struct virtio_device *device,
 		     const struct virtio_pci_ops *ops, void *context);
+/* With its device. No vCPU may run. */
+void virtio_pci_transfer(struct virtio_pci *pci, struct codec *codec);
 
 #endif

@@ -22,6 +22,7 @@ const char *virtq_init(struct virtq *queue, struct guest *guest, const struct vi
 	uint64_t used_bytes = sizeof(struct vring_used) + size * sizeof(struct vring_used_elem);
 
 	*queue = (struct virtq){
+		.layout = *layout,
 		.descriptors = guest_span(guest, layout->descriptors, descriptors_bytes),
 		.available = guest_span(guest, layout->available, available_bytes + event_bytes),
 		.used = guest_span(guest, layout->used, used_bytes + event_bytes),

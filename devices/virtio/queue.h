@@ -21,6 +21,7 @@ struct virtq_layout {
 
 struct virtq {
 	uint16_t size; /* 0 unless the queue is ready */
+	struct virtq_layout layout;
 	const volatile struct vring_desc *descriptors;
 	struct vring_avail *available;
 	struct vring_used *used;

@@ -63,6 +63,19 @@ int sockets_add(struct socket_device *device, int fd, uint32_t *id, struct error
 	return ret;
 }
 
+bool sockets_are_in_use(const struct socket_device *device)
+{
+	for (unsigned slot = 0; slot < device->nr_slots; slot++)
+		if (device->slots[slot].id)
+			return true;
+	return false;
+}
+
+void sockets_transfer(struct virtio_device *device, struct codec *codec)
+{
+	codec_number(codec, container_of(device, struct socket_device, virtio)->nr_added, 4);
+}
+
 void sockets_poll(struct socket_device *device)
 {
 	struct epoll_event events[MAX_SOCKETS];

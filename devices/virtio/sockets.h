@@ -39,6 +39,9 @@ int sockets_init(struct socket_device *device, struct error *error);
 void sockets_release(struct socket_device *device);
 /* Takes over fd. */
 int sockets_add(struct socket_device *device, int fd, uint32_t *id, struct error *error);
+bool sockets_are_in_use(const struct socket_device *device);
+/* For a device without sockets. A clone's ids must not repeat those that its guest has seen. */
+void sockets_transfer(struct virtio_device *device, struct codec *codec);
 
 /* At the start of work(): learns which are readable, and asks to be woken when any changes. */
 void sockets_poll(struct socket_device *device);

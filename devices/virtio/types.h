@@ -16,11 +16,12 @@ int virtio_fs_create(struct guest *guest, struct socket_device **device, struct 
 /* A device's config must outlive it. */
 int virtio_blk_create(struct guest *guest, const struct disk_config *config,
 		      struct virtio_device **device, struct error *error);
+struct disk_image *virtio_blk_image(struct virtio_device *device);
 
 struct net_config {
 	char tap[IFNAMSIZ];
-	uint8_t mac[ETH_ALEN]; /* all zero: one made from the tap's name */
-	bool is_user;          /* it is on a socket, and its tap is only a name */
+	uint8_t mac[ETH_ALEN];
+	bool is_user; /* it is on a socket, and its tap is only a name */
 };
 
 /* Takes over fd, which is non-blocking and carries one frame in each read and write. */

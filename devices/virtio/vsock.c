@@ -282,6 +282,13 @@ static void reset(struct virtio_device *device)
 			vsock->connections[i].state = CLOSING;
 }
 
+/* The guest has been sent a reset for every stream, so the transport as a whole needs none. */
+static void transfer(struct virtio_device *device, struct codec *codec)
+{
+	sockets_transfer(device, codec);
+	codec_flag(codec, vsock_of(device)->guest_listens);
+}
+
 static void release(struct virtio_device *device)
 {
 	struct vsock_device *vsock = vsock_of(device);
@@ -299,6 +306,7 @@ int virtio_vsock_create(struct guest *guest, struct socket_device **device, stru
 		.nr_queues = 3, /* the third is for events, of which there are none */
 		.read_config = read_config,
 		.reset = reset,
+		.transfer = transfer,
 		.work = work,
 		.release = release,
 	};

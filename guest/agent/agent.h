@@ -5,7 +5,7 @@
  *	/host/ID		the directory of file server ID
  *	/shares/KEY/server	a link to the one that serves this key, while any command uses it
  *	/shares/KEY/root	for a root: the overlay
- *	/changes/KEY		what has been written to that overlay; it lasts as long as the guest
+ *	/changes/NAME		what has been written to that overlay; it lasts as long as the guest
  *	/newest			a link to the latest command's overlay, for modprobe
  */
 #ifndef GUEST_AGENT_AGENT_H

@@ -1,6 +1,8 @@
 /*
  * What the agent and a client say to each other. Each command has a stream of its own, on which a
  * message is a struct message_header and then its data. The agent speaks first.
+ *
+ * A snapshot has its agent in it, so clients must go on speaking every version of this.
  */
 #ifndef GUEST_AGENT_PROTOCOL_H
 #define GUEST_AGENT_PROTOCOL_H
@@ -67,7 +69,8 @@ struct message_header {
 #define JOB_MAX_SHARES 34 /* with the root and the working directory */
 
 struct share_message {
-	uint64_t key; /* the same for shares that can stand in for each other */
+	uint64_t key;     /* the same for shares that can stand in for each other */
+	uint64_t changes; /* for a root: names the guest's writes to it, on any host */
 	uint32_t server, read_only;
 	/* The mount point follows. */
 };
@@ -80,6 +83,7 @@ struct start_message {
 	uint32_t umask;
 	struct winsize window;
 	int64_t seconds, nanoseconds; /* the host's time */
+	uint8_t seed[32];             /* random, so that clones differ */
 				      /* The working directory follows. */
 };
 

@@ -14,7 +14,7 @@
 #include "guest/agent/agent.h"
 
 #define SHARE_PATH(share, rest) PATH("/shares/%lx" rest, (share)->message.key)
-#define CHANGES_PATH(share, rest) PATH("/changes/%lx" rest, (share)->message.key)
+#define CHANGES_PATH(share, rest) PATH("/changes/%lx" rest, (share)->message.changes)
 
 static int lock_shares(void)
 {
@@ -38,7 +38,7 @@ static void dismiss(const struct share *share)
 
 static bool mount_overlay(struct job *job, const struct share *root)
 {
-	unsigned long key = root->message.key;
+	unsigned long key = root->message.changes;
 	char options[256];
 
 	job->root_is_new = access(CHANGES_PATH(root, ""), F_OK);

@@ -1,5 +1,7 @@
 /* One client's command: its request, its streams and signals, and its end. */
 #include <errno.h>
+#include <fcntl.h>
+#include <linux/random.h>
 #include <signal.h>
 #include <sys/prctl.h>
 #include <sys/signalfd.h>
@@ -78,7 +80,8 @@ static bool read_job(struct channel *channel, struct job *job)
 	return job->directory && job->nr_shares && nr_arguments;
 }
 
-/* Linux loses time as it boots, and to make the host's new files would then be from the future. */
+/* Linux loses time as it boots or lies in a snapshot. To make, new files would be from the future.
+ */
 static void catch_up(const struct start_message *start)
 {
 	struct timespec own, hosts = { start->seconds, start->nanoseconds };
@@ -87,6 +90,24 @@ static void catch_up(const struct start_message *start)
 	if (own.tv_sec < hosts.tv_sec ||
 	    (own.tv_sec == hosts.tv_sec && own.tv_nsec < hosts.tv_nsec))
 		clock_settime(CLOCK_REALTIME, &hosts);
+}
+
+/* Not every kernel follows the VM generation ID. */
+static bool reseed(const struct start_message *start)
+{
+	struct {
+		int nr_bits, size;
+		uint8_t bytes[sizeof(start->seed)];
+	} entropy = { 8 * sizeof(start->seed), sizeof(start->seed), { 0 } };
+	int fd = open("/dev/urandom", O_WRONLY | O_CLOEXEC);
+
+	memcpy(entropy.bytes, start->seed, sizeof(start->seed));
+
+	bool done = (!ioctl(fd, RNDADDENTROPY, &entropy) && !ioctl(fd, RNDRESEEDCRNG)) ||
+		    failed("cannot seed the kernel's random numbers");
+
+	close(fd);
+	return done;
 }
 
 static void close_stream(int *fd)
@@ -260,7 +281,8 @@ void supervise(int socket, const struct settings *settings)
 	sigprocmask(SIG_BLOCK, &children, NULL);
 	self.children = signalfd(-1, &children, SFD_NONBLOCK);
 	prctl(PR_SET_CHILD_SUBREAPER, 1);
-	if (!shares_acquire(&self.job) || !command_start(&self.job, &self.command)) {
+	if (!reseed(&self.job.start) || !shares_acquire(&self.job) ||
+	    !command_start(&self.job, &self.command)) {
 		command_kill_all();
 		shares_release(&self.job);
 		channel_send_parts(&self.channel, MESSAGE_FAILED, "", 0, failure());

@@ -36,6 +36,13 @@ static inline struct page_mask mask_of(unsigned first, unsigned count)
 	return mask;
 }
 
+static inline struct page_mask mask_with(struct page_mask mask, const struct page_mask *other)
+{
+	for (size_t w = 0; w < ARRAY_SIZE(mask.words); w++)
+		mask.words[w] |= other->words[w];
+	return mask;
+}
+
 static inline struct page_mask mask_without(struct page_mask mask, const struct page_mask *other)
 {
 	for (size_t w = 0; w < ARRAY_SIZE(mask.words); w++)

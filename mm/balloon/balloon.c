@@ -233,12 +233,25 @@ void balloon_reset(struct guest *guest)
 	guest->notify(guest->notify_context, GUEST_BALLOON_CHANGED, NULL);
 }
 
+void balloon_restore(struct guest *guest, struct balloon_status status)
+{
+	struct balloon *balloon = guest->balloon;
+	uint64_t limit = guest->config.pin ? 0 : guest->config.nr_pages;
+
+	pthread_mutex_lock(&balloon->lock);
+	balloon->manual = status.manual;
+	balloon->wanted = MIN(status.wanted, limit);
+	balloon_retarget(guest, MIN(status.target, limit));
+	pthread_mutex_unlock(&balloon->lock);
+}
+
 struct balloon_status balloon_status(struct guest *guest)
 {
 	struct balloon *balloon = guest->balloon;
 
 	pthread_mutex_lock(&balloon->lock);
-	struct balloon_status status = { balloon->target, balloon->manual, balloon->has_driver };
+	struct balloon_status status = { balloon->target, balloon->manual, balloon->has_driver,
+					 balloon->wanted };
 
 	pthread_mutex_unlock(&balloon->lock);
 	return status;

@@ -34,6 +34,7 @@ struct balloon_stats {
 struct balloon_status {
 	uint64_t target; /* in pages to surrender */
 	bool manual, has_driver;
+	uint64_t wanted; /* the user's target */
 };
 
 struct balloon_status balloon_status(struct guest *guest);
@@ -51,6 +52,8 @@ bool balloon_offers_reporting(const struct guest *guest);
 int balloon_doorbell(const struct guest *guest);
 void balloon_attach(struct guest *guest, bool has_stats, bool tells_first);
 void balloon_reset(struct guest *guest);
+/* For a clone: the targets that its original had. */
+void balloon_restore(struct guest *guest, struct balloon_status status);
 uint64_t balloon_read_target(struct guest *guest); /* on behalf of the driver */
 /* Whether statistics have been wanted since the last call. */
 bool balloon_take_stats_request(struct guest *guest);

@@ -149,6 +149,14 @@ void balloon_note_fault(struct guest *guest, struct block *block, unsigned i)
 	}
 }
 
+struct page_mask balloon_surrendered_pages(const struct guest *guest, const struct block *block)
+{
+	struct page_mask resident = block_resident_pages(block);
+
+	return guest->balloon->tells_first ? block->ballooned
+					   : mask_without(block->ballooned, &resident);
+}
+
 void balloon_report_free(struct guest *guest, uint64_t first_page, uint64_t nr_pages)
 {
 	pool_count(guest->pool, COUNT_balloon_reported, nr_pages);

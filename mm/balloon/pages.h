@@ -13,6 +13,8 @@ void balloon_destroy(struct guest *guest);
 
 /* With the block locked: a fault has asked for this page. */
 void balloon_note_fault(struct guest *guest, struct block *block, unsigned i);
+/* With the block locked: the pages that the guest cannot have taken back unseen. */
+struct page_mask balloon_surrendered_pages(const struct guest *guest, const struct block *block);
 /* Flushes the guests that have frames on these nodes. Returns the number of frames freed. */
 uint64_t balloons_flush(struct pool *pool, buddy_nodes_t nodes, bool even_if_inflating);
 

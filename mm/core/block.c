@@ -72,6 +72,17 @@ uint8_t *block_page_bytes(const struct guest *guest, const struct block *block, 
 	return guest->base + (block_first_page(guest, block) + i) * PAGE_BYTES;
 }
 
+struct page_mask block_pages_worth_keeping(const struct guest *guest, const struct block *block,
+					   const struct page_mask *pages)
+{
+	struct page_mask mask = mask_without(*pages, &block->ballooned);
+
+	for_each_mask_page(i, &mask)
+		if (all_bytes_are(block_page_bytes(guest, block, i), PAGE_BYTES, 0))
+			mask_assign(&mask, i, 1, false);
+	return mask;
+}
+
 /* The stats lock is the only writer's, which spares these a locked instruction each. */
 #define add_unshared(counter, n)                                                                   \
 	atomic_store_explicit(&(counter),                                                          \
@@ -142,7 +153,7 @@ void block_set_huge(struct guest *guest, struct block *block, entry_t entry)
 
 static void drop_empty_entries(struct block *block)
 {
-	if (block_has_data(block))
+	if (block->stats[STAT_RESIDENT] || block->stats[STAT_SWAPPED] || block->stats[STAT_STORED])
 		return;
 	free(block->pages);
 	block->pages = NULL;
@@ -218,16 +229,29 @@ void block_split(struct guest *guest, struct block *block)
 	pool_count(guest->pool, COUNT_thp_split_page, 1);
 }
 
+/* Returns by how much the number of marked pages has changed. */
+static unsigned mark(struct guest *guest, struct block *block, struct page_mask *marks,
+		     enum guest_stat stat, const struct page_mask *mask, bool value)
+{
+	for (size_t w = 0; w < ARRAY_SIZE(mask->words); w++)
+		marks->words[w] = value ? marks->words[w] | mask->words[w]
+					: marks->words[w] & ~mask->words[w];
+
+	int change = (int)mask_count(marks) - block->stats[stat];
+
+	add_to_stat(guest, block, stat, change);
+	return abs(change);
+}
+
 unsigned block_set_ballooned(struct guest *guest, struct block *block, const struct page_mask *mask,
 			     bool ballooned)
 {
-	for (size_t w = 0; w < ARRAY_SIZE(mask->words); w++) {
-		block->ballooned.words[w] &= ~mask->words[w];
-		block->ballooned.words[w] |= ballooned ? mask->words[w] : 0;
-	}
+	return mark(guest, block, &block->ballooned, STAT_BALLOONED, mask, ballooned);
+}
 
-	int change = (int)mask_count(&block->ballooned) - block->stats[STAT_BALLOONED];
-
-	add_to_stat(guest, block, STAT_BALLOONED, change);
-	return abs(change);
+void block_set_saved(struct guest *guest, struct block *block, const struct page_mask *mask,
+		     bool saved)
+{
+	if (saved || block->stats[STAT_SAVED])
+		mark(guest, block, &block->saved, STAT_SAVED, mask, saved);
 }

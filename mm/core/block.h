@@ -1,12 +1,13 @@
 /*
  * The guest map: what is behind each page of a guest, kept by aligned 2 MiB blocks.
  *
- * A page is in one of five states:
+ * A page is in one of six states:
  *   untouched  it has no frame, and reads as zeros
  *   active     it has a frame, whose host page is in the guest's range
  *   inactive   it has a frame, whose host page is in the arena, so that the next touch is seen
  *   stored     it has a reference to a page in the store
  *   swapped    it has a slot of the swap file
+ *   saved      it is as the guest's snapshot has it. Its entry is 0, and a mask marks it
  * Apart from that it may be ballooned: surrendered, so that its frame can be taken at any time.
  * A block is empty, huge (one order-9 frame, all in one state) or split (an entry for each page).
  *
@@ -37,13 +38,16 @@ enum page_state {
 typedef uint32_t entry_t;
 
 #define ENTRY_STATE_SHIFT 30
+/* To free fewer frames than this, a huge block is not worth splitting. */
+#define MIN_PAGES_TO_SPLIT (BLOCK_PAGES / 8)
 
 /* What mm/reclaim/probe.c has learnt of a block. */
 struct probe {
 	uint64_t due_ms;       /* it is left alone until then, unless the pool is short */
-	uint64_t needed_until; /* a value of the counter zswpin */
+	uint64_t needed_until; /* a count of the pages that have come back to all guests */
 	uint64_t rejected_ms;  /* when the store last refused its pages */
 	uint32_t nr_twins;     /* the store's count at that time */
+	uint16_t nr_loaded;    /* pages from the snapshot since that time */
 	uint8_t nr_touched, nr_fruitless; /* probes in a row */
 	bool by_page, came_back, is_unlisted;
 };
@@ -54,13 +58,13 @@ struct block {
 	entry_t huge;   /* that of the first page, or 0 */
 	uint32_t nr_swap_outs;
 	uint64_t inactive_ms; /* since when its inactive pages have been so, if reclaim did that */
-	struct page_mask ballooned;
+	struct page_mask ballooned, saved;
 	struct probe probe;
 	struct writeback_entry *writeback_entry;
 	_Atomic uint16_t stats[NR_STATS];
-	bool misplaced;         /* it got a frame off its preferred nodes, for lack of room */
-	bool young;             /* touched since reclaim last looked */
-	_Atomic bool writeback; /* its lock is held across a write to the swap file */
+	bool misplaced;     /* it got a frame off its preferred nodes, for lack of room */
+	bool young;         /* touched since reclaim last looked */
+	_Atomic bool in_io; /* its lock is held while a file is written or read */
 };
 
 static inline entry_t entry_make(enum page_state state, uint32_t number)
@@ -104,7 +108,7 @@ static inline uint64_t block_first_page(const struct guest *guest, const struct 
 static inline bool block_has_data(const struct block *block)
 {
 	return block->stats[STAT_RESIDENT] || block->stats[STAT_SWAPPED] ||
-	       block->stats[STAT_STORED];
+	       block->stats[STAT_STORED] || block->stats[STAT_SAVED];
 }
 
 static inline bool block_is_untouched(const struct block *block)
@@ -126,6 +130,9 @@ unsigned block_next_run(const struct block *block, const struct page_mask *mask,
 
 /* Where the bytes of a page that has a frame are now. */
 uint8_t *block_page_bytes(const struct guest *guest, const struct block *block, unsigned i);
+/* Of pages that have frames: those that are neither zeros nor ballooned. */
+struct page_mask block_pages_worth_keeping(const struct guest *guest, const struct block *block,
+					   const struct page_mask *pages);
 
 /* These keep the counts and the frames' owners right. None allocates, frees or moves a page. */
 
@@ -144,5 +151,8 @@ void block_split(struct guest *guest, struct block *block);
 /* Returns the number of pages that changed sides. */
 unsigned block_set_ballooned(struct guest *guest, struct block *block, const struct page_mask *mask,
 			     bool ballooned);
+/* Pages that become saved must be untouched. */
+void block_set_saved(struct guest *guest, struct block *block, const struct page_mask *mask,
+		     bool saved);
 
 #endif

@@ -94,6 +94,7 @@ enum guest_stat {
 	STAT_BALLOONED,
 	STAT_SWAPPED,
 	STAT_STORED,
+	STAT_SAVED, /* only in the snapshot that it was started from */
 	NR_STATS
 };
 

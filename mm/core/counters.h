@@ -30,6 +30,9 @@
 	X(zswpwb)                                                                                  \
 	X(zswpfault)                                                                               \
 	X(zswpout_reject)                                                                          \
+	X(snapshot_in)                                                                             \
+	X(snapshot_ahead)                                                                          \
+	X(snapshot_drop)                                                                           \
 	X(pgsteal_idle)                                                                            \
 	X(oom_pause)                                                                               \
 	X(oom_kill)                                                                                \

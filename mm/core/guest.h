@@ -28,12 +28,16 @@ struct guest {
 	_Atomic bool stopped, killed, dying; /* see lifecycle.h */
 	_Atomic bool populating;             /* so all of it is promised, though not yet resident */
 	_Atomic bool wants_compactd;         /* a block may need collapsing, or is misplaced */
-	_Atomic uint64_t nr_kept;      /* pages that reclaim must leave it while it restarts */
-	_Atomic unsigned nr_paused;    /* faults that wait with no hope; waiters.c sets it */
-	_Atomic unsigned nr_log_lines; /* over all its boots */
+	_Atomic uint64_t nr_kept;          /* pages that reclaim must leave it while it restarts */
+	_Atomic unsigned nr_paused;        /* faults that wait with no hope; waiters.c sets it */
+	_Atomic unsigned nr_log_lines;     /* over all its boots */
+	const struct saved_memory *origin; /* of a clone; see mm/store/origin.h */
 
 	/* Each is private to its module. */
-	_Atomic uint64_t loaded_end;    /* the page after the last that came from the store */
+	_Atomic uint64_t loaded_end; /* the page after the last that came back */
+	_Atomic int origin_failure;
+	_Atomic uint64_t nr_lent; /* frames that its faults may take from the reserve */
+	struct usual_set *learning;
 	_Atomic uint64_t probe_debt_us; /* see mm/reclaim/probe.h */
 	uint64_t idle_hand, idle_scanned_ms;
 	struct balloon *balloon;

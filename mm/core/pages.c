@@ -53,6 +53,7 @@ unsigned pages_fill(struct guest *guest, struct block *block, unsigned first, bu
 	else
 		release_run(guest, block, first, done);
 	block_set_entries(guest, block, first, done, entry_make(PAGE_ACTIVE, pfn));
+	block_set_saved(guest, block, &filled, false);
 	if (!block->stats[STAT_INACTIVE])
 		block->inactive_ms = 0;
 	pool_free_frames(guest->pool, pfn + done, count - done);
@@ -161,6 +162,7 @@ int pages_activate(struct guest *guest, struct block *block, const struct page_m
 
 unsigned pages_discard(struct guest *guest, struct block *block, const struct page_mask *mask)
 {
+	block_set_saved(guest, block, mask, false);
 	if (!block->huge && !block->pages)
 		return 0;
 

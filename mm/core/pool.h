@@ -70,6 +70,7 @@ struct pool {
 	struct guest *guests[POOL_MAX_GUESTS];
 	struct guest_set all_guests, guaranteed_guests, killed_guests;
 	_Atomic uint64_t nr_promised, nr_resident; /* pages, over all guests */
+	_Atomic unsigned nr_clones;
 
 	/* Each is private to its module. */
 	struct pressure *pressure;
@@ -86,6 +87,7 @@ struct pool {
 	struct inactive *inactive;
 	struct reclaim *reclaim;
 	struct around_helper *around_helper;
+	struct usual *usual;
 	struct bounce *bounce;
 	struct holds *holds;
 };

@@ -1,8 +1,12 @@
 #include "mm/fault/access.h"
 
+#include "mm/balloon/pages.h"
+#include "mm/core/waiters.h"
+#include "mm/fault/fill.h"
 #include "mm/fault/populate.h"
 #include "mm/store/blocks.h"
-#include "mm/store/swap.h"
+#include "mm/store/origin.h"
+#include "mm/store/swap_file.h"
 
 static size_t bytes_in_page(uintptr_t address, size_t size)
 {
@@ -29,12 +33,15 @@ static int read_page(struct guest *guest, const uint8_t *from, uint8_t *data, si
 		swap_read_window(guest, block, i, i, i + 1, &window);
 	if (entry_has_frame(block_entry(block, i))) {
 		memcpy(data, block_page_bytes(guest, block, i) + offset, size);
+	} else if (mask_test(&block->saved, i)) {
+		if (!(ret = origin_read(guest, block, i, 1, buffer)))
+			memcpy(data, buffer + offset, size);
 	} else if (!block_entry(block, i)) {
 		memset(data, 0, size);
 	} else if (entry_state(block_entry(block, i)) == PAGE_STORED) {
 		store_read_pages(guest, block, i, 1, buffer);
 		memcpy(data, buffer + offset, size);
-	} else if (!(ret = window.error)) {
+	} else if (!(ret = window.error ? -EIO : 0)) {
 		memcpy(data, swap_window_bytes(&window, block, i) + offset, size);
 	}
 	block_unlock(block);
@@ -49,10 +56,80 @@ int guest_read(struct guest *guest, uint64_t address, void *data, size_t size, s
 		return not_ram(guest, address, size, error);
 	for (size_t done = 0, chunk; done < size; done += chunk) {
 		chunk = bytes_in_page(address + done, size - done);
-		if (read_page(guest, from + done, (uint8_t *)data + done, chunk))
-			return fail(error, EIO, "cannot read the swap file");
+
+		int ret = read_page(guest, from + done, (uint8_t *)data + done, chunk);
+
+		if (ret)
+			return fail(error, EIO, "%s", fault_explain(guest, ret).text);
 	}
 	return 0;
+}
+
+static int read_swapped(struct guest *guest, struct block *block, const struct page_mask *pages,
+			uint8_t *data)
+{
+	int ret = 0;
+
+	block->in_io = true;
+	for (unsigned i = 0, count; !ret && (i = mask_next(pages, i, true)) < BLOCK_PAGES;
+	     i += count) {
+		unsigned limit = mask_next(pages, i, false) - i;
+
+		for (count = 1;
+		     count < limit && block->pages[i + count] == block->pages[i] + count;)
+			count++;
+		ret = swap_read(guest->pool->swap, entry_number(block->pages[i]),
+				data + i * PAGE_BYTES, count);
+	}
+	block->in_io = false;
+	return ret ? -EIO : 0;
+}
+
+/* Leaves out of *pages those that it has not read. */
+static int read_block(struct guest *guest, struct block *block, struct page_mask *pages,
+		      uint8_t *data)
+{
+	struct page_mask untouched =
+		mask_without(block_pages_in(block, PAGE_UNTOUCHED), &block->saved);
+	struct page_mask stored = mask_within(block_pages_in(block, PAGE_STORED), pages);
+	struct page_mask swapped = mask_within(block_pages_in(block, PAGE_SWAPPED), pages);
+
+	*pages = mask_without(*pages, &untouched);
+	for_each_frame_run(i, count, block, pages)
+		memcpy(data + i * PAGE_BYTES, block_page_bytes(guest, block, i),
+		       count * PAGE_BYTES);
+	for_each_mask_run(i, count, &stored)
+		store_read_pages(guest, block, i, count, data + i * PAGE_BYTES);
+	for_each_mask_run(i, count, &block->saved)
+		if (origin_read(guest, block, i, count, data + i * PAGE_BYTES))
+			return -EBADMSG;
+	return read_swapped(guest, block, &swapped, data);
+}
+
+int guest_read_block(struct guest *guest, uint64_t index, struct saved_block *found, uint8_t *data,
+		     struct error *error)
+{
+	struct block *block = block_lock(guest, index);
+
+	*found = (struct saved_block){ .index = index,
+				       .ballooned = balloon_surrendered_pages(guest, block) };
+	found->pages = mask_without(ALL_PAGES, &found->ballooned);
+
+	int ret = read_block(guest, block, &found->pages, data);
+
+	block_unlock(block);
+	if (ret)
+		return fail(error, EIO, "%s", fault_explain(guest, ret).text);
+	for_each_mask_page(i, &found->pages)
+		if (all_bytes_are(data + i * PAGE_BYTES, PAGE_BYTES, 0))
+			mask_assign(&found->pages, i, 1, false);
+	return 0;
+}
+
+void guest_lend_reserve(struct guest *guest, uint64_t nr_frames)
+{
+	guest->nr_lent = nr_frames;
+	waiters_wake_guest(guest);
 }
 
 void guest_touch(const uint8_t *span, size_t size)

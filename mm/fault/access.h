@@ -3,12 +3,24 @@
 #define MM_FAULT_ACCESS_H
 
 #include "mm/core/core.h"
+#include "mm/store/saved.h"
 
 /* Reading changes nothing. Writing fails with a message when no frame can be found. */
 int guest_read(struct guest *guest, uint64_t address, void *data, size_t size, struct error *error);
 int guest_write(struct guest *guest, uint64_t address, const void *data, size_t size,
 		struct error *error);
+/*
+ * Reads a block into data, which is page-aligned, wherever its pages are. Only found->pages are
+ * filled in; the others are zeros, or ballooned.
+ */
+int guest_read_block(struct guest *guest, uint64_t index, struct saved_block *found, uint8_t *data,
+		     struct error *error);
 
+/*
+ * Lets its faults take up to so many frames from below the min watermark, so that threads which
+ * wait for memory can come to a halt. 0 ends that.
+ */
+void guest_lend_reserve(struct guest *guest, uint64_t nr_frames);
 /* For the guest's own threads alone: waits until a span is backed. */
 void guest_touch(const uint8_t *span, size_t size);
 /* Never waits for memory: -EAGAIN if a page of the span has no frame. */

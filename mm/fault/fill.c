@@ -6,7 +6,9 @@
 #include "mm/core/pages.h"
 #include "mm/core/placement.h"
 #include "mm/core/pressure.h"
+#include "mm/fault/usual.h"
 #include "mm/reclaim/probe.h"
+#include "mm/store/origin.h"
 
 /* The pause doubles from 1 ms, so a host that is short of memory gets a quarter of a second. */
 #define MAX_TRIES 9
@@ -55,19 +57,31 @@ int fault_fill_huge(struct guest *guest, struct block *block)
 }
 
 /* A guest that has just read the block before this one to its end is likely to go on. */
+static bool reads_in_order(const struct fault *fault, const struct block *block)
+{
+	return fault->page % BLOCK_PAGES == 0 && fault->page &&
+	       fault->page == fault->guest->loaded_end &&
+	       block[-1].stats[STAT_RESIDENT] >= BLOCK_PAGES / 2;
+}
+
 static void load_huge(const struct fault *fault, struct block *block)
 {
 	struct guest *guest = fault->guest;
 	buddy_pfn_t pfn;
 
-	if (fault->page % BLOCK_PAGES || !fault->page || fault->page != guest->loaded_end ||
-	    block[-1].stats[STAT_RESIDENT] < BLOCK_PAGES / 2 || block->stats[STAT_RESIDENT] ||
+	if (!(guest->populating || reads_in_order(fault, block)) || block->stats[STAT_RESIDENT] ||
 	    block->stats[STAT_SWAPPED] || block->stats[STAT_BALLOONED] ||
 	    !placement_allows_huge(guest, block_index(guest, block)) ||
 	    alloc_huge(guest, block, &pfn) || !store_load_huge(guest, block, pfn))
 		return;
 	huge_filled(guest, block, pfn);
+	probe_note_loaded(block, guest->origin ? BLOCK_PAGES : 0);
 	guest->loaded_end += BLOCK_PAGES;
+}
+
+static bool is_saved(const struct block *block, unsigned i)
+{
+	return mask_test(&block->saved, i);
 }
 
 static bool is_stored(const struct block *block, unsigned i)
@@ -75,43 +89,64 @@ static bool is_stored(const struct block *block, unsigned i)
 	return entry_state(block_entry(block, i)) == PAGE_STORED;
 }
 
-/* How many pages from i on go together: untouched, stored, or adjacent in the window. */
+static bool continues_run(const struct block *block, unsigned i, unsigned count)
+{
+	entry_t first = block_entry(block, i);
+
+	if (is_stored(block, i))
+		return is_stored(block, i + count);
+	if (first)
+		return block_entry(block, i + count) == first + count;
+	return !block_entry(block, i + count) && is_saved(block, i + count) == is_saved(block, i);
+}
+
+/* How many pages from i on go together: untouched, stored, saved, or adjacent in the window. */
 static unsigned run_length(const struct fault *fault, const struct block *block, unsigned i,
 			   unsigned end)
 {
 	entry_t first = block_entry(block, i);
 	unsigned count = 0;
 
-	if (is_stored(block, i))
-		end = fault->from_store ? end : i;
+	if (is_stored(block, i) || is_saved(block, i))
+		end = fault->loads ? MIN(end, i + PROBE_MAX_AHEAD) : i;
 	else if (first && (!fault->window || fault->window->error))
 		return 0;
 	else if (first)
 		end = MIN(end, i + swap_window_count(fault->window, block, i));
-	while (i + count < end &&
-	       (is_stored(block, i)
-			? is_stored(block, i + count)
-			: block_entry(block, i + count) == (first ? first + count : 0)) &&
+	while (i + count < end && continues_run(block, i, count) &&
 	       (!mask_test(&block->ballooned, i + count) || i + count == fault->page % BLOCK_PAGES))
 		count++;
 	return count;
 }
 
-/* Not inlined, so that only as much of the buffer as is used becomes resident. */
-static __attribute__((noinline)) unsigned load_run(struct guest *guest, struct block *block,
-						   unsigned i, buddy_pfn_t pfn, unsigned count)
+/*
+ * Returns how many pages are done, or -EBADMSG. Not inlined, so that only as much of the buffer as
+ * is used becomes resident.
+ */
+static __attribute__((noinline)) int load_run(struct guest *guest, struct block *block, unsigned i,
+					      buddy_pfn_t pfn, unsigned count)
 {
 	_Alignas(4096) uint8_t buffer[PROBE_MAX_AHEAD * PAGE_BYTES];
 	uint8_t *data = buffer + sizeof(buffer) - count * PAGE_BYTES;
+	bool was_saved = is_saved(block, i);
 
 	assert(count <= PROBE_MAX_AHEAD);
-	store_read_pages(guest, block, i, count, data);
+	if (!was_saved) {
+		store_read_pages(guest, block, i, count, data);
+	} else if (origin_read(guest, block, i, count, data)) {
+		pool_free_frames(guest->pool, pfn, count);
+		return -EBADMSG;
+	}
 
 	unsigned done = pages_fill(guest, block, i, pfn, count, data);
 
 	guest->loaded_end = block_first_page(guest, block) + i + done;
-	pool_count(guest->pool, COUNT_zswpin, done);
-	return done;
+	pool_count(guest->pool, was_saved ? COUNT_snapshot_in : COUNT_zswpin, done);
+	if (was_saved) {
+		probe_note_loaded(block, done);
+		usual_note(guest, block, i, done);
+	}
+	return (int)done;
 }
 
 static int fill_run(struct fault *fault, struct block *block, unsigned i, buddy_pfn_t pfn,
@@ -120,14 +155,17 @@ static int fill_run(struct fault *fault, struct block *block, unsigned i, buddy_
 	const uint8_t *data = entry_state(block_entry(block, i)) == PAGE_SWAPPED
 				      ? swap_window_bytes(fault->window, block, i)
 				      : NULL;
-	unsigned done = is_stored(block, i) ? load_run(fault->guest, block, i, pfn, count)
-					    : pages_fill(fault->guest, block, i, pfn, count, data);
+	int done = is_stored(block, i) || is_saved(block, i)
+			   ? load_run(fault->guest, block, i, pfn, count)
+			   : (int)pages_fill(fault->guest, block, i, pfn, count, data);
 
+	if (done < 0)
+		return done;
 	if (done)
 		note_placement(fault->guest, block, i, pfn);
 	pool_count(fault->guest->pool, COUNT_pswpin, data ? done : 0);
 	fault->nr_filled += done;
-	return done < count ? -ENOBUFS : 0;
+	return (unsigned)done < count ? -ENOBUFS : 0;
 }
 
 /* Backs what is missing in [i, end), until frames stop coming easily. */
@@ -182,7 +220,7 @@ static int fill_small(struct fault *fault, struct block *block)
 	bool swapped = entry_state(block_entry(block, i)) == PAGE_SWAPPED;
 	int ret = 0;
 
-	if (fault->from_store) {
+	if (fault->loads) {
 		unsigned ahead = probe_pages_ahead(block, i);
 
 		if (ahead > 1 && pressure_spare_for(guest) >= ahead)
@@ -238,8 +276,8 @@ static int fill_locked(struct fault *fault, struct block *block)
 	if (!fault->may_allocate && !fault->from_reserve)
 		return -ENOMEM;
 	balloon_note_fault(guest, block, i);
-	fault->from_store = state == PAGE_STORED;
-	if (fault->from_store) {
+	fault->loads = state == PAGE_STORED || is_saved(block, i);
+	if (fault->loads) {
 		probe_note_refault(guest, block);
 		if (fault->frame == NO_FRAME)
 			load_huge(fault, block);
@@ -253,11 +291,11 @@ static int fill_locked(struct fault *fault, struct block *block)
 		ret = entry_state(block_entry(block, i)) == PAGE_ACTIVE ? 0 : -EFAULT;
 	else
 		ret = fill_small(fault, block);
-	pool_count(guest->pool, COUNT_zswpfault, !ret && fault->from_store);
+	pool_count(guest->pool, COUNT_zswpfault, !ret && state == PAGE_STORED);
 	return ret;
 }
 
-/* Returns NULL if the fault may not wait for the swap file, and the lock's holder writes to it. */
+/* Returns NULL if the fault may not wait for a file, and the lock's holder does. */
 static struct block *lock_block(const struct fault *fault)
 {
 	struct block *block = &fault->guest->blocks[fault->page / BLOCK_PAGES];
@@ -266,7 +304,7 @@ static struct block *lock_block(const struct fault *fault)
 		return block_lock(fault->guest, fault->page / BLOCK_PAGES);
 	if (!pthread_mutex_trylock(&block->lock))
 		return block;
-	while (!block->writeback) {
+	while (!block->in_io) {
 		struct timespec deadline;
 
 		clock_gettime(CLOCK_REALTIME, &deadline);
@@ -301,10 +339,32 @@ int fault_fill(struct fault *fault)
 	return ret;
 }
 
-const char *fault_explain(int ret)
+void fault_fill_ahead(struct guest *guest, uint64_t index, const struct page_mask *pages)
 {
-	if (ret == -ENOBUFS)
-		return "the host has no memory for its pages";
-	return ret == -EIO ? "one of its pages cannot be read back from the swap file"
-			   : "the host refused to map its memory";
+	struct fault fault = { .guest = guest, .loads = true, .frame = NO_FRAME };
+	struct block *block = block_lock(guest, index);
+
+	for_each_mask_run(i, count, pages) {
+		fault.page = index * BLOCK_PAGES + i;
+		if (pressure_spare_for(guest) < count || fill_range(&fault, block, i, i + count))
+			break;
+	}
+	block->young = true;
+	block_unlock(block);
+	pool_count(guest->pool, COUNT_snapshot_ahead, fault.nr_filled);
+}
+
+struct error fault_explain(const struct guest *guest, int ret)
+{
+	struct error error;
+
+	if (ret == -EBADMSG)
+		origin_explain(guest, &error);
+	else if (ret == -EIO)
+		error_set(&error, 0, "one of its pages cannot be read back from the swap file");
+	else
+		error_set(&error, 0,
+			  ret == -ENOBUFS ? "the host has no memory for its pages"
+					  : "the host refused to map its memory");
+	return error;
 }

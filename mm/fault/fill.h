@@ -19,19 +19,22 @@ struct fault {
 	bool from_reserve;          /* go below the min watermark */
 	struct swap_window *window; /* NULL if it may not wait for the swap file */
 	buddy_pfn_t frame;          /* found for it by the slow path, or NO_FRAME; fill takes it */
-	bool from_store; /* its page is stored, so those ahead of it may come too; fill sets it */
+	bool loads; /* its page is stored or saved, so those ahead may come too; fill sets it */
 	unsigned nr_filled; /* by the last call */
 };
 
 /*
  * -ENOMEM: it needs a frame. -EWOULDBLOCK: it needs a window. -EIO: the swap file cannot be read.
- * -EFAULT: the host refused to map an inactive page. -ENOBUFS: it has no new page. The last three
- * are returned only once they have lasted for a while, unless there is no window.
+ * -EBADMSG: nor can the snapshot. -EFAULT: the host refused to map an inactive page. -ENOBUFS: it
+ * has no new page. The last four are returned only once they have lasted for a while, unless there
+ * is no window.
  */
 must_check int fault_fill(struct fault *fault);
 /* Backs an untouched block with an order-9 frame, if one comes easily. */
 int fault_fill_huge(struct guest *guest, struct block *block);
-/* What to tell the user of those three. */
-const char *fault_explain(int ret);
+/* Loads saved pages that nobody has asked for yet, as long as frames come easily. */
+void fault_fill_ahead(struct guest *guest, uint64_t index, const struct page_mask *pages);
+/* What to tell the user of those four. */
+struct error fault_explain(const struct guest *guest, int ret);
 
 #endif

@@ -3,6 +3,7 @@
 #include "mm/core/pages.h"
 #include "mm/core/pressure.h"
 #include "mm/fault/fill.h"
+#include "mm/fault/usual.h"
 #include "mm/reclaim/oom.h"
 #include "mm/reclaim/reclaim.h"
 
@@ -83,7 +84,8 @@ int populate_page(struct guest *guest, uint64_t page, bool cluster, struct error
 			    "no memory is left for %s on node %s; end or balloon a guest, or add "
 			    "--swap",
 			    guest->config.name, LIST_TEXT(guest_allowed_nodes(guest)));
-	return ret ? fail(error, EIO, "%s: %s", guest->config.name, fault_explain(ret)) : 0;
+	return ret ? fail(error, EIO, "%s: %s", guest->config.name, fault_explain(guest, ret).text)
+		   : 0;
 }
 
 int populate_guest(struct guest *guest, struct error *error)
@@ -105,6 +107,17 @@ int populate_guest(struct guest *guest, struct error *error)
 	}
 	guest->populating = false;
 	return ret;
+}
+
+void populate_usual(struct guest *guest)
+{
+	struct page_mask *pages = usual_start(guest);
+
+	for (uint64_t n = 0; pages && n < guest->origin->nr_blocks; n++)
+		if (!mask_is_empty(&pages[n]) && !waiters_exist(guest->pool))
+			fault_fill_ahead(guest, guest->origin->blocks[n].index, &pages[n]);
+	free(pages);
+	reclaim_watch(guest);
 }
 
 static void wipe_block(struct guest *guest, struct block *block, bool keep_frames)

@@ -45,6 +45,22 @@ static bool would_overtake(struct guest *guest)
 				   placement_highest_zone(guest));
 }
 
+static int borrow(struct fault *fault)
+{
+	struct fault single = { .guest = fault->guest,
+				.page = fault->page,
+				.from_reserve = true,
+				.window = fault->window,
+				.frame = NO_FRAME };
+	int ret = fault_fill(&single);
+	uint64_t nr_lent = fault->guest->nr_lent;
+
+	while (!atomic_compare_exchange_weak(&fault->guest->nr_lent, &nr_lent,
+					     excess(nr_lent, single.nr_filled)))
+		;
+	return ret;
+}
+
 /* Tries what comes easily, and then the reserve. */
 static int try_fault(struct fault *fault)
 {
@@ -61,6 +77,8 @@ static int try_fault(struct fault *fault)
 		if (!ret)
 			waiters_wake_guest(guest);
 	}
+	if (ret == -ENOMEM && guest->nr_lent)
+		ret = borrow(fault);
 	reclaim_watch(guest);
 	return ret;
 }
@@ -110,7 +128,7 @@ static __attribute__((noinline)) void serve_slowly(struct guest *guest, struct p
 			fault.frame = NO_FRAME;
 	}
 	if (ret && ret != -ENOMEM)
-		guest_kill(guest, fault_explain(ret));
+		guest_kill(guest, fault_explain(guest, ret).text);
 	frame_wait_end(&wait);
 	if (!ret) {
 		mapping_wake(guest->mapping, fault.page);

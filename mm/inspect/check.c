@@ -40,6 +40,7 @@ static bool counts_match(const struct block *block)
 		[STAT_BALLOONED] = block->ballooned,
 		[STAT_SWAPPED] = block_pages_in(block, PAGE_SWAPPED),
 		[STAT_STORED] = block_pages_in(block, PAGE_STORED),
+		[STAT_SAVED] = mask_within(block_pages_in(block, PAGE_UNTOUCHED), &block->saved),
 	};
 
 	for (unsigned stat = 0; stat < NR_STATS; stat++)

@@ -25,7 +25,7 @@ struct pagemap_totals {
 };
 
 struct pagemap_entry {
-	bool resident, ballooned, swapped, stored;
+	bool resident, ballooned, swapped, stored, saved;
 	buddy_pfn_t pfn; /* if resident */
 	unsigned order;
 };

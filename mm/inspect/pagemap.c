@@ -47,6 +47,7 @@ struct pagemap_entry pagemap_entry(struct guest *guest, uint64_t page)
 		.ballooned = mask_test(&block->ballooned, page % BLOCK_PAGES),
 		.swapped = entry_state(entry) == PAGE_SWAPPED,
 		.stored = entry_state(entry) == PAGE_STORED,
+		.saved = mask_test(&block->saved, page % BLOCK_PAGES),
 		.pfn = entry_number(entry),
 		.order = block->huge ? BLOCK_ORDER : 0,
 	};

@@ -28,20 +28,23 @@ struct eviction {
 
 bool evict_is_possible(const struct pool *pool, buddy_nodes_t nodes)
 {
-	return store_has_room(pool, nodes) || reclaim_can_swap(pool);
+	return store_has_room(pool, nodes) || reclaim_can_swap(pool) || pool->nr_clones;
 }
 
 static void evict_inactive(struct guest *guest, struct block *block, struct eviction *eviction)
 {
-	if (eviction->may_store)
-		eviction->nr_freed = probe_store(guest, block, false).nr_freed;
+	bool is_probed = eviction->may_store || guest->origin;
+
+	if (is_probed)
+		eviction->nr_freed =
+			probe_store(guest, block, eviction->may_store ? PROBE_STORE : PROBE_DROP)
+				.nr_freed;
 	if (block->stats[STAT_INACTIVE] && reclaim_can_swap(guest->pool)) {
 		unsigned nr_freed = swap_out(guest, block, &eviction->failure);
 
 		eviction->nr_freed += nr_freed;
 		eviction->has_swapped |= nr_freed;
-	} else if (eviction->may_store &&
-		   (!block->stats[STAT_RESIDENT] || probe_is_rejected(guest, block))) {
+	} else if (is_probed && (!block->stats[STAT_RESIDENT] || probe_is_rejected(guest, block))) {
 		/* It will not come up again, so trying on comes to an end. */
 		eviction->nr_tries--;
 	}

@@ -1,5 +1,6 @@
 /*
- * Taking frames from cold pages: into the store while it has room, and otherwise to swap. The store
+ * Taking frames from cold pages. Those that a clone's snapshot has are dropped. Others go into the
+ * store while it has room, and otherwise to swap. The store
  * writes back once it has half of the nodes that are short. Without swap it may have seven eighths,
  * beyond which guests would only take turns with each other's last pages.
  */

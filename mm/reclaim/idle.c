@@ -31,10 +31,10 @@ static bool repay(struct guest *guest)
 }
 
 /* Returns how many of its pages gave up their frames. */
-static unsigned store_inactive(struct guest *guest, struct block *block, bool insist)
+static unsigned store_inactive(struct guest *guest, struct block *block, enum probe_goal goal)
 {
 	unsigned count =
-		inactive_may_evict(guest, block) ? probe_store(guest, block, insist).nr_left : 0;
+		inactive_may_evict(guest, block) ? probe_store(guest, block, goal).nr_left : 0;
 
 	probe_end(guest, block);
 	return count;
@@ -44,7 +44,8 @@ static unsigned store_inactive(struct guest *guest, struct block *block, bool in
 static unsigned visit_block(struct guest *guest, struct block *block, bool may_probe)
 {
 	if (block->inactive_ms && now_ms() >= block->inactive_ms + idle_ms(guest->pool))
-		pool_count(guest->pool, COUNT_pgsteal_idle, store_inactive(guest, block, false));
+		pool_count(guest->pool, COUNT_pgsteal_idle,
+			   store_inactive(guest, block, PROBE_STORE));
 	if (block->inactive_ms || now_ms() < block->probe.due_ms ||
 	    !inactive_may_evict(guest, block) || probe_is_rejected(guest, block))
 		return 0;
@@ -63,7 +64,7 @@ static bool visit_guest(struct guest *guest)
 	for (uint64_t step = 0; step < guest->nr_blocks && !guest->killed; step++) {
 		uint64_t index = (start + step) % guest->nr_blocks;
 
-		if (!guest->blocks[index].stats[STAT_RESIDENT] || guest->blocks[index].writeback)
+		if (!guest->blocks[index].stats[STAT_RESIDENT] || guest->blocks[index].in_io)
 			continue;
 
 		struct block *block = block_lock(guest, index);
@@ -114,7 +115,7 @@ int idle_store_guest(struct guest *guest, uint64_t *nr_pages, struct progress *p
 		/* What the host has refused to take out just stays. */
 		if (inactive_may_evict(guest, block) &&
 		    (!probe_begin(guest, block) || block->stats[STAT_INACTIVE]))
-			*nr_pages += store_inactive(guest, block, true);
+			*nr_pages += store_inactive(guest, block, PROBE_INSIST);
 		block_unlock(block);
 		if (!progress_step(progress, index + 1, guest->nr_blocks))
 			return fail(error, EINTR, "interrupted after storing %s",

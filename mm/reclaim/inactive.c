@@ -72,6 +72,13 @@ bool inactive_may_evict(const struct guest *guest, const struct block *block)
 		       MAX(guest->config.min_pages, guest->nr_kept) + block->stats[STAT_RESIDENT];
 }
 
+static bool has_way_out(const struct guest *guest, const struct block *block)
+{
+	return reclaim_can_swap(guest->pool) ||
+	       ((guest->pool->store || guest->origin) && !probe_is_rejected(guest, block) &&
+		!probe_would_thrash(guest, block));
+}
+
 /* With `insist`, also a block that is on the list of another zone in which it has frames. */
 static bool deactivate(struct pool *pool, uint64_t owner, struct list *list, bool insist)
 {
@@ -81,11 +88,10 @@ static bool deactivate(struct pool *pool, uint64_t owner, struct list *list, boo
 
 	if (!guest)
 		return false;
-	if (index < guest->nr_blocks && !guest->blocks[index].writeback) {
+	if (index < guest->nr_blocks && !guest->blocks[index].in_io) {
 		struct block *block = block_lock(guest, index);
 		bool eligible = !block->young && inactive_may_evict(guest, block) &&
-				(reclaim_can_swap(pool) || !(probe_is_rejected(guest, block) ||
-							     probe_would_thrash(guest, block)));
+				has_way_out(guest, block);
 
 		if (eligible && block->inactive_ms)
 			listed = insist || block->probe.is_unlisted;

@@ -3,6 +3,7 @@
 #include <time.h>
 
 #include "mm/core/pages.h"
+#include "mm/store/origin.h"
 #include "mm/store/store.h"
 
 /* We do not see a guest write, so only another try tells whether a block compresses now. */
@@ -79,7 +80,7 @@ unsigned probe_pages_ahead(const struct block *block, unsigned i)
 
 static struct page_mask pages_to_activate(struct guest *guest, struct block *block, unsigned i)
 {
-	if (!guest->pool->store)
+	if (!guest->pool->store && !guest->origin)
 		return ALL_PAGES;
 	if (entry_state(block_entry(block, i)) != PAGE_INACTIVE)
 		return mask_of(0, 0);
@@ -110,20 +111,45 @@ void probe_touch(struct guest *guest, struct block *block, unsigned i)
 		guest_wake_compactd(guest);
 }
 
+static uint64_t nr_come_back(const struct pool *pool)
+{
+	return pool->counters[COUNT_zswpin] + pool->counters[COUNT_snapshot_in];
+}
+
+static uint32_t nr_twins(const struct pool *pool)
+{
+	return pool->store ? store_nr_twins(pool->store) : 0;
+}
+
+/* Dropping a few pages as often as they come back would keep a guest from ever being paused. */
+void probe_note_loaded(struct block *block, unsigned nr_pages)
+{
+	block->probe.nr_loaded = MIN(block->probe.nr_loaded + nr_pages, BLOCK_PAGES);
+	if (block->probe.nr_loaded > PROBE_MAX_AHEAD)
+		block->probe.rejected_ms = 0;
+}
+
 void probe_note_refault(const struct guest *guest, struct block *block)
 {
-	block->probe.needed_until = guest->pool->counters[COUNT_zswpin] + MIN_REFAULT_DISTANCE;
+	block->probe.needed_until = nr_come_back(guest->pool) + MIN_REFAULT_DISTANCE;
 	if (now_ms() >= block->probe.due_ms || block->probe.came_back)
 		return;
 	block->probe.came_back = true;
 	back_off(guest, &block->probe);
 }
 
-struct store_outcome probe_store(struct guest *guest, struct block *block, bool insist)
+struct store_outcome probe_store(struct guest *guest, struct block *block, enum probe_goal goal)
 {
-	struct store_outcome outcome = store_block(guest, block, insist);
+	unsigned nr_dropped = origin_drop_clean(guest, block);
+	struct store_outcome outcome = { 0 };
 	struct probe *probe = &block->probe;
 
+	if (!guest->pool->store)
+		outcome.nr_rejected = block->stats[STAT_INACTIVE];
+	else if (goal != PROBE_DROP)
+		outcome = store_block(guest, block, goal == PROBE_INSIST);
+	outcome.nr_left += nr_dropped;
+	outcome.nr_freed += nr_dropped;
 	if (outcome.nr_left && !probe->came_back)
 		probe->nr_fruitless = 0;
 	if (outcome.nr_left)
@@ -131,7 +157,8 @@ struct store_outcome probe_store(struct guest *guest, struct block *block, bool 
 	probe->came_back = false;
 	leave_alone(guest, probe);
 	probe->rejected_ms = 2 * outcome.nr_rejected > block->stats[STAT_RESIDENT] ? now_ms() : 0;
-	probe->nr_twins = store_nr_twins(guest->pool->store);
+	probe->nr_twins = nr_twins(guest->pool);
+	probe->nr_loaded = 0;
 	return outcome;
 }
 
@@ -140,11 +167,11 @@ bool probe_is_rejected(const struct guest *guest, const struct block *block)
 	const struct probe *probe = &block->probe;
 
 	return probe->rejected_ms && now_ms() < probe->rejected_ms + REJECTED_MS &&
-	       probe->nr_twins == store_nr_twins(guest->pool->store);
+	       probe->nr_twins == nr_twins(guest->pool);
 }
 
 bool probe_would_thrash(const struct guest *guest, const struct block *block)
 {
 	return block->stats[STAT_RESIDENT] <= PROBE_MAX_AHEAD &&
-	       guest->pool->counters[COUNT_zswpin] < block->probe.needed_until;
+	       nr_come_back(guest->pool) < block->probe.needed_until;
 }

@@ -1,5 +1,5 @@
 /*
- * Finding the cold pages of a block, in a pool that has a store.
+ * Finding the cold pages of a block, in a pool that has a store or of a clone.
  *
  * A probe deactivates a block, and sees what the guest touches. At first a touch brings all of a
  * huge block back, which costs one fault. If that keeps happening, some probes are by page: the
@@ -26,14 +26,24 @@ void probe_end(struct guest *guest, struct block *block);
 void probe_touch(struct guest *guest, struct block *block, unsigned i);
 /* How many pages a fault on page i should bring back. */
 unsigned probe_pages_ahead(const struct block *block, unsigned i);
-/* A fault has taken pages of it from the store. */
+/* A fault is about to take pages of it from the store or the snapshot. */
 void probe_note_refault(const struct guest *guest, struct block *block);
-/* Stores what is inactive, and leaves inactive what cannot be. */
-struct store_outcome probe_store(struct guest *guest, struct block *block, bool insist);
-/* Whether the store has lately refused its pages, and would again. */
+/* So many have come from the snapshot, and may be dropped again. */
+void probe_note_loaded(struct block *block, unsigned nr_pages);
+
+/* What is to become of inactive pages. Each does what those before it do. */
+enum probe_goal {
+	PROBE_DROP,   /* those that a clone's snapshot has */
+	PROBE_STORE,  /* the others, if there is a store */
+	PROBE_INSIST, /* as in struct store_request */
+};
+
+/* Leaves inactive what cannot go. */
+struct store_outcome probe_store(struct guest *guest, struct block *block, enum probe_goal goal);
+/* Whether its pages have lately had to stay, and would again. */
 bool probe_is_rejected(const struct guest *guest, const struct block *block);
 /*
- * Whether it has only a few pages, and has just had them from the store. A guest that gave those up
+ * Whether it has only a few pages, and has just had them back. A guest that gave those up
  * for each further frame would never get on, and never be paused.
  */
 bool probe_would_thrash(const struct guest *guest, const struct block *block);

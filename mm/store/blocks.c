@@ -2,12 +2,12 @@
 
 #include "mm/core/pages.h"
 #include "mm/core/placement.h"
+#include "mm/store/origin.h"
 #include "mm/store/store.h"
 #include "mm/store/writeback.h"
 
 /* The store takes frames before the block gives any. It may take this many from the reserve. */
 #define RESERVE_FRAMES 16
-#define MIN_PAGES_TO_SPLIT (BLOCK_PAGES / 8)
 
 struct batch {
 	struct store_request request;
@@ -106,22 +106,34 @@ void store_read_pages(struct guest *guest, const struct block *block, unsigned f
 	}
 }
 
+static int read_absent_block(struct guest *guest, struct block *block, uint8_t *data)
+{
+	for (unsigned i = 0; i < BLOCK_PAGES; i++) {
+		if (block_entry(block, i))
+			store_read_pages(guest, block, i, 1, data + i * PAGE_BYTES);
+		else if (!mask_test(&block->saved, i))
+			memset(data + i * PAGE_BYTES, 0, PAGE_BYTES);
+	}
+	for_each_mask_run(i, count, &block->saved)
+		if (origin_read(guest, block, i, count, data + i * PAGE_BYTES))
+			return -EBADMSG;
+	return 0;
+}
+
 bool store_load_huge(struct guest *guest, struct block *block, buddy_pfn_t pfn)
 {
 	struct pool *pool = guest->pool;
+	int ret = arena_prepare(pool->arena, pfn, BLOCK_PAGES, ARENA_ANY);
 
 	assert(!block->stats[STAT_RESIDENT] && !block->stats[STAT_SWAPPED]);
-	if (arena_prepare(pool->arena, pfn, BLOCK_PAGES, ARENA_ANY)) {
+	if (!ret && (ret = read_absent_block(guest, block, arena_address(pool->arena, pfn))))
+		arena_retire(pool->arena, pfn, BLOCK_PAGES);
+	if (ret) {
 		buddy_free(pool->buddy, pfn, BLOCK_ORDER, 0);
 		return false;
 	}
-	for (unsigned i = 0; i < BLOCK_PAGES; i++) {
-		if (block_entry(block, i))
-			store_read_pages(guest, block, i, 1, arena_address(pool->arena, pfn + i));
-		else
-			memset(arena_address(pool->arena, pfn + i), 0, PAGE_BYTES);
-	}
 	pool_count(pool, COUNT_zswpin, block->stats[STAT_STORED]);
+	pool_count(pool, COUNT_snapshot_in, block->stats[STAT_SAVED]);
 	pages_discard(guest, block, &ALL_PAGES);
 	block_set_huge(guest, block, entry_make(PAGE_INACTIVE, pfn));
 	pages_activate(guest, block, &ALL_PAGES);

@@ -19,7 +19,7 @@ struct store_outcome store_block(struct guest *guest, struct block *block, bool 
 /* Stored pages from `first` on. */
 void store_read_pages(struct guest *guest, const struct block *block, unsigned first,
 		      unsigned count, uint8_t *data);
-/* For a block with only stored and untouched pages: makes it huge. Frees the frame if it fails. */
+/* For a block with no resident or swapped page: makes it huge. Frees the frame if it fails. */
 must_check bool store_load_huge(struct guest *guest, struct block *block, buddy_pfn_t pfn);
 
 #endif

@@ -3,17 +3,6 @@
 #include "mm/core/pages.h"
 #include "mm/store/swap_file.h"
 
-static struct page_mask pages_worth_storing(const struct guest *guest, const struct block *block,
-					    const struct page_mask *inactive)
-{
-	struct page_mask mask = mask_without(*inactive, &block->ballooned);
-
-	for_each_mask_page(i, &mask)
-		if (all_bytes_are(block_page_bytes(guest, block, i), PAGE_BYTES, 0))
-			mask_assign(&mask, i, 1, false);
-	return mask;
-}
-
 /* Takes what it has written out of the mask. */
 static int write_pages(struct guest *guest, const struct block *block, struct page_mask *unwritten,
 		       uint32_t slots[BLOCK_PAGES])
@@ -35,16 +24,17 @@ static int write_pages(struct guest *guest, const struct block *block, struct pa
 unsigned swap_out(struct guest *guest, struct block *block, int *failure)
 {
 	struct page_mask leaving = block_pages_in(block, PAGE_INACTIVE);
-	struct page_mask stored = pages_worth_storing(guest, block, &leaving), unwritten = stored;
+	struct page_mask stored = block_pages_worth_keeping(guest, block, &leaving),
+			 unwritten = stored;
 	struct pool *pool = guest->pool;
 	uint32_t slots[BLOCK_PAGES];
 
 	pool_count(pool, COUNT_swpout_zero, mask_count(&leaving) - mask_count(&stored));
 	block->nr_swap_outs++;
-	block->writeback = true;
+	block->in_io = true;
 	int ret = write_pages(guest, block, &unwritten, slots);
 
-	block->writeback = false;
+	block->in_io = false;
 	if (ret)
 		*failure = ret;
 	leaving = mask_without(leaving, &unwritten);

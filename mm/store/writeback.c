@@ -147,11 +147,11 @@ static unsigned write_block(struct guest *guest, struct block *block, int *failu
 	struct page_mask unwritten = chosen;
 
 	block->nr_swap_outs++;
-	block->writeback = true;
+	block->in_io = true;
 
 	int ret = write_pages(guest, block, &unwritten, entries);
 
-	block->writeback = false;
+	block->in_io = false;
 	if (ret)
 		*failure = ret;
 	chosen = mask_without(chosen, &unwritten);

@@ -86,11 +86,11 @@ class Visit:
         while (message := self.receive())[0] != START:
             kind, data = message
             if kind == SHARE:
-                server = self.servers[struct.unpack_from("<I", data, 8)[0] - FIRST_SERVER]
-                self.shares[data[16:].decode()] = server
+                server = self.servers[struct.unpack_from("<I", data, 16)[0] - FIRST_SERVER]
+                self.shares[data[24:].decode()] = server
             else:
                 (self.variables if kind == VARIABLE else self.arguments).append(data)
-        self.directory = message[1][40:].decode()
+        self.directory = message[1][72:].decode()
         self.send(STARTED)
         return self
 

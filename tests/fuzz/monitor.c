@@ -32,10 +32,11 @@ static bool step(struct progress *progress, uint64_t done, uint64_t total)
 	return ++container_of(progress, struct bench, progress)->nr_steps < PATIENCE_STEPS;
 }
 
-/* These end the process, or wait for a guest's own thread. */
+/* These end the process, wait for a guest's own thread, or open any file. */
 static bool is_barred(const char *qmp)
 {
-	return !strcmp(qmp, "quit") || !strcmp(qmp, "kill");
+	return !strcmp(qmp, "quit") || !strcmp(qmp, "kill") || !strcmp(qmp, "save") ||
+	       !strncmp(qmp, "dump", strlen("dump"));
 }
 
 static bool is_barred_request(json_t *request)

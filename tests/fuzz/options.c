@@ -74,7 +74,7 @@ void fuzz(struct input *input)
 	int ret = options_parse(options, groups & ALL_GROUPS, count, (const char **)words, &error);
 
 	if (succeeded(ret, &error)) {
-		if (groups & OPTIONS_GUEST)
+		if ((groups & OPTIONS_GUEST) && !options->vm.from)
 			check_guest_config(&options->vm);
 		if ((groups & OPTIONS_POOL) && lay_out(options, tree))
 			create_pool_and_guest(options);

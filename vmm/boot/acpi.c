@@ -75,7 +75,8 @@ static uint64_t put_dsdt(const struct loader *loader, struct writer *out)
 	size_t start = open_table(out, "DSDT", 2);
 
 	aml_describe_devices(out, vm_nr_mmio_devices(loader->config),
-			     loader->config->transport == TRANSPORT_PCI);
+			     loader->config->transport == TRANSPORT_PCI,
+			     loader->acpi.address + ACPI_GENERATION_OFFSET);
 	return close_table(loader, out, start);
 }
 
@@ -183,7 +184,7 @@ static void put_rsdp(uint8_t *tables, uint64_t xsdt)
 
 void acpi_build(const struct loader *loader, uint8_t *tables)
 {
-	struct writer out = { tables, ACPI_RSDP_BYTES, ACPI_BYTES };
+	struct writer out = { tables, ACPI_RSDP_BYTES, ACPI_GENERATION_OFFSET };
 	uint64_t addresses[4];
 	size_t count = 0;
 

@@ -17,7 +17,10 @@
 #define OP_DEVICE "\x5b\x82"
 #define OP_NOTIFY "\x86"
 
-#define BUTTON_PRESSED 0x80
+#define OP_DWORD "\x0c"
+
+/* For the power button, that it was pressed. */
+#define DEVICE_EVENT 0x80
 
 void put_zeros(struct writer *out, size_t size)
 {
@@ -138,22 +141,45 @@ static void put_device(struct writer *out, struct device device)
 	close_package(out, open_device(out, device));
 }
 
-/* The generic event device has one interrupt, and it means that the power button was pressed. */
-static void put_power_button(struct writer *out)
+/* A generic event device, whose one interrupt is an event of another device's. */
+static void put_events(struct writer *out, unsigned unit, uint32_t irq, const char *target)
 {
-	put_device(out, (struct device){ .name = "PWRB", .hardware_id = "PNP0C0C" });
-	size_t events = open_device(out, (struct device){ .name = "GED_",
-							  .hardware_id = "ACPI0013",
-							  .irq = POWER_BUTTON_IRQ });
+	const char name[] = { 'G', 'E', 'D', (char)('0' + unit), 0 };
+	size_t events = open_device(
+		out, (struct device){
+			     .name = name, .hardware_id = "ACPI0013", .unit = unit, .irq = irq });
 	size_t method = open_package(out, OP_METHOD);
 
-	put_text(out, "_EVT\x01" OP_NOTIFY "PWRB");
-	put_byte_constant(out, BUTTON_PRESSED);
+	put_text(out, "_EVT\x01" OP_NOTIFY);
+	put_text(out, target);
+	put_byte_constant(out, DEVICE_EVENT);
 	close_package(out, method);
 	close_package(out, events);
 }
 
-void aml_describe_devices(struct writer *out, unsigned nr_mmio_devices, bool has_pci)
+static void put_generation_id(struct writer *out, uint32_t address)
+{
+	static const char compatible_id[] = "VM_Gen_Counter";
+	size_t device =
+		open_device(out, (struct device){ .name = "VGEN", .hardware_id = "VMGENCTR" });
+
+	put_text(out, OP_NAME "_CID" OP_STRING);
+	put_bytes(out, compatible_id, sizeof(compatible_id));
+	put_text(out, OP_NAME "ADDR");
+
+	size_t halves = open_package(out, OP_PACKAGE);
+
+	put_number(out, 2, 1);
+	put_text(out, OP_DWORD);
+	put_number(out, address, 4);
+	put_byte_constant(out, 0);
+	close_package(out, halves);
+	close_package(out, device);
+	put_events(out, 1, VM_GENERATION_IRQ, "VGEN");
+}
+
+void aml_describe_devices(struct writer *out, unsigned nr_mmio_devices, bool has_pci,
+			  uint32_t generation_address)
 {
 	size_t scope = open_package(out, OP_SCOPE);
 
@@ -167,7 +193,9 @@ void aml_describe_devices(struct writer *out, unsigned nr_mmio_devices, bool has
 					 .hardware_id = "QEMU0001",
 					 .port = POWER_PANIC_PORT,
 					 .nr_ports = 1 });
-	put_power_button(out);
+	put_device(out, (struct device){ .name = "PWRB", .hardware_id = "PNP0C0C" });
+	put_events(out, 0, POWER_BUTTON_IRQ, "PWRB");
+	put_generation_id(out, generation_address);
 	if (has_pci)
 		put_device(out, (struct device){ .name = "PCI0",
 						 .hardware_id = "PNP0A03",

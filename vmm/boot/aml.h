@@ -16,6 +16,7 @@ void put_zeros(struct writer *out, size_t size);
 void put_number(struct writer *out, uint64_t value, size_t size);
 
 /* The body of the DSDT. */
-void aml_describe_devices(struct writer *out, unsigned nr_mmio_devices, bool has_pci);
+void aml_describe_devices(struct writer *out, unsigned nr_mmio_devices, bool has_pci,
+			  uint32_t generation_address);
 
 #endif

@@ -1,5 +1,6 @@
 #include <asm/e820.h>
 #include <fcntl.h>
+#include <sys/random.h>
 #include <unistd.h>
 
 #include "devices/power.h"
@@ -273,6 +274,15 @@ static int place_gdt(struct loader *loader, struct boot_entry *entry)
 	return loader_place(loader, gdt, sizeof(gdt), &entry->gdt);
 }
 
+int boot_new_generation(struct guest *guest, const struct boot_entry *entry, struct error *error)
+{
+	uint8_t id[VM_GENERATION_BYTES];
+
+	if (getrandom(id, sizeof(id), 0) != sizeof(id))
+		abort();
+	return guest_write(guest, entry->generation_id, id, sizeof(id), error);
+}
+
 int boot_load(struct guest *guest, const struct vm_config *config, struct boot_entry *entry,
 	      struct error *error)
 {
@@ -283,6 +293,9 @@ int boot_load(struct guest *guest, const struct vm_config *config, struct boot_e
 				      .is_linux = loader.kernel.is_linux };
 	if (!ret)
 		ret = place_firmware(&loader);
+	entry->generation_id = loader.acpi.address + ACPI_GENERATION_OFFSET;
+	if (!ret)
+		ret = boot_new_generation(guest, entry, error);
 	if (!ret)
 		ret = place_cmdline_and_dtb(&loader);
 	if (!ret) {

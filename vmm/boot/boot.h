@@ -14,7 +14,8 @@
 struct boot_entry {
 	uint64_t ip, si, bx;
 	uint64_t gdt;
-	uint64_t page_table; /* not 0: in long mode */
+	uint64_t page_table;    /* not 0: in long mode */
+	uint64_t generation_id; /* its address */
 	bool is_linux, is_32_bit;
 };
 
@@ -23,5 +24,7 @@ struct boot_entry {
 
 int boot_load(struct guest *guest, const struct vm_config *config, struct boot_entry *entry,
 	      struct error *error);
+/* Gives the guest another VM generation ID, by which it knows that it has been cloned. */
+int boot_new_generation(struct guest *guest, const struct boot_entry *entry, struct error *error);
 
 #endif

@@ -60,6 +60,7 @@ int loader_place(struct loader *loader, const void *data, size_t size, uint64_t 
 unsigned loader_distance(const struct loader *loader, unsigned from, unsigned to);
 
 #define ACPI_BYTES (8 * KIB)
+#define ACPI_GENERATION_OFFSET (ACPI_BYTES - VM_GENERATION_BYTES)
 #define ACPI_RSDP_BYTES 36
 #define DTB_BYTES (32 * KIB)
 

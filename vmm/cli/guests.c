@@ -9,7 +9,7 @@ static enum status run_on_terminal(struct options *options, struct error *error)
 	struct supplies supplies;
 
 	if (!supplies_make(&supplies, options, error)) {
-		if (options->vm.has_agent) {
+		if (supplies.cmdline) {
 			free(options->vm.append);
 			options->vm.append = must(strdup(supplies.cmdline));
 			options->vm.transport = supplies.pci ? TRANSPORT_PCI : TRANSPORT_MMIO;
@@ -21,13 +21,25 @@ static enum status run_on_terminal(struct options *options, struct error *error)
 	return status;
 }
 
+static enum status parse(struct options *options, unsigned groups, int argc,
+			 const char *const *argv, struct error *error)
+{
+	if (options_parse(options, groups | OPTIONS_GUEST | OPTIONS_JOB, argc, argv, error))
+		return STATUS_USAGE;
+
+	int ret = options_open_snapshot(options, error);
+
+	if (ret && options->job.command)
+		return STATUS_JOB_FAILED;
+	return ret == -EDOM ? STATUS_USAGE : (ret ? STATUS_FAILED : STATUS_DONE);
+}
+
 enum status cli_run(int argc, const char *const *argv, struct error *error)
 {
 	struct options *options = options_create(NULL);
-	enum status status = STATUS_USAGE;
+	enum status status = parse(options, OPTIONS_POOL | OPTIONS_PROCESS, argc, argv, error);
 
-	if (!options_parse(options, OPTIONS_POOL | OPTIONS_GUEST | OPTIONS_PROCESS | OPTIONS_JOB,
-			   argc, argv, error))
+	if (!status)
 		status = options->job.command ? visit_new_guest(options, NULL, error)
 					      : run_on_terminal(options, error);
 	options_destroy(options);
@@ -41,7 +53,7 @@ enum status cli_launch(int argc, const char *const *argv, struct error *error)
 
 	if (argv[0][0] == '-')
 		error_set(error, 0, "the socket comes first: buddyvm launch SOCKET GUEST");
-	else if (!options_parse(options, OPTIONS_GUEST | OPTIONS_JOB, argc - 1, argv + 1, error))
+	else if (!(status = parse(options, 0, argc - 1, argv + 1, error)))
 		status = visit_new_guest(options, argv[0], error);
 	options_destroy(options);
 	return status;

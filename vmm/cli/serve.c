@@ -92,8 +92,9 @@ static void warn_of_host_limit(const struct process *process)
 	for (unsigned i = 0; i < options->pool.nr_memory; i++)
 		size_bytes += options->pool.memory[i].size_bytes;
 
-	uint64_t guest_bytes =
-		options->vm.kernel ? options->vm.memory.nr_pages * PAGE_BYTES : size_bytes;
+	uint64_t guest_bytes = vm_config_has_guest(&options->vm)
+				       ? options->vm.memory.nr_pages * PAGE_BYTES
+				       : size_bytes;
 
 	if (MIN(size_bytes, guest_bytes) + PROCESS_OVERHEAD_BYTES > host.limit_bytes)
 		pool_log(process->pool,
@@ -112,7 +113,7 @@ static int serve(struct process *process, struct error *error)
 	process->vmm.swap_file = file_identify(options->swap_path);
 	int ret = monitor_init(monitor, &process->vmm, error);
 
-	monitor->one_guest = options->vm.kernel;
+	monitor->one_guest = vm_config_has_guest(&options->vm);
 	if (!ret && options->monitor)
 		ret = listener_open(&monitor->listener, options->monitor, error);
 	if (!ret && !options->no_seccomp)

@@ -73,7 +73,7 @@ int supplies_make(struct supplies *supplies, struct options *options, struct err
 	int ret = 0;
 
 	*supplies = (struct supplies){ 0 };
-	if (vm->has_agent)
+	if (vm->has_agent && !vm->from)
 		ret = supply_agent(supplies, options, error);
 	for (unsigned i = 0; !ret && i < vm->nr_nets; i++)
 		if (vm->nets[i].is_user)

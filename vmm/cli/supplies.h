@@ -8,7 +8,7 @@
 
 struct supplies {
 	struct helper networks[VM_MAX_NETS];
-	char *cmdline; /* of a guest with an agent */
+	char *cmdline; /* of a guest that boots with an agent */
 	bool pci;
 	bool may_try_pci;  /* nothing says that the kernel has virtio-mmio, nor did the user choose
 			    */

@@ -230,7 +230,7 @@ static int describe_launch(struct visit *visit, bool is_remote, json_t **args, s
 	*args = json_pack("{s:o}", "options", words);
 	for (unsigned i = 0; !ret && i < options->nr_guest_words; i++)
 		ret = add_word(words, options->guest_words[i], error);
-	for (size_t i = 0; !ret && options->vm.has_agent && i < ARRAY_SIZE(for_agent); i++)
+	for (size_t i = 0; !ret && visit->supplies.cmdline && i < ARRAY_SIZE(for_agent); i++)
 		ret = add_word(words, for_agent[i], error);
 	/* The pool keeps it for the console, which we copy. */
 	if (!ret && options->vm.serial == SERIAL_STDIO)

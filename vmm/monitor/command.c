@@ -5,8 +5,17 @@
 #include "vmm/monitor/monitor.h"
 
 const struct command *const command_sections[] = {
-	report_commands, inspect_commands, metrics_commands, map_commands,     guest_commands,
-	launch_commands, store_commands,   pool_commands,    session_commands, NULL,
+	report_commands,
+	inspect_commands,
+	metrics_commands,
+	map_commands,
+	guest_commands,
+	launch_commands,
+	store_commands,
+	snapshot_commands,
+	pool_commands,
+	session_commands,
+	NULL,
 };
 
 json_t *json_text(const char *text)
@@ -57,6 +66,10 @@ static int check_value(const struct param *param, json_t *value, struct error *e
 			return fail(error, EINVAL,
 				    "Parameter '%s' must be an integer from 0 to %lu", param->name,
 				    max);
+	} else if (param->type == PARAM_BOOL) {
+		if (!json_is_boolean(value))
+			return fail(error, EINVAL, "Parameter '%s' must be true or false",
+				    param->name);
 	} else if (param->type == PARAM_LIST) {
 		if (!is_list_of_strings(value))
 			return fail(error, EINVAL, "Parameter '%s' must be a list of strings",

@@ -19,7 +19,9 @@ enum param_type {
 	PARAM_NUMBER, /* up to max */
 	PARAM_WORD,
 	PARAM_REST, /* all the remaining words */
+	PARAM_PATH, /* the same, with their blanks. A client makes it absolute */
 	PARAM_LIST, /* of strings, in JSON only */
+	PARAM_BOOL, /* in JSON only */
 };
 
 struct param {
@@ -78,8 +80,8 @@ struct command {
 
 /* Sections of the table, each ending with an entry that has no QMP name. */
 extern const struct command report_commands[], inspect_commands[], metrics_commands[],
-	map_commands[], guest_commands[], launch_commands[], store_commands[], pool_commands[],
-	session_commands[];
+	map_commands[], guest_commands[], launch_commands[], store_commands[], snapshot_commands[],
+	pool_commands[], session_commands[];
 /* In the order of `help`, and ending with NULL. */
 extern const struct command *const command_sections[];
 

@@ -23,6 +23,8 @@ static json_t *describe_guest(struct vm *vm)
 	set_pages(entry, "swapped", guest_stat(guest, STAT_SWAPPED));
 	if (pool_has_store(guest_pool(guest)))
 		set_pages(entry, "stored", guest_stat(guest, STAT_STORED));
+	if (vm->config.from)
+		set_pages(entry, "saved", guest_stat(guest, STAT_SAVED));
 	for (unsigned node = 0; node < buddy_nr_nodes(pool_buddy(guest_pool(guest))); node++)
 		json_array_append_new(by_node,
 				      json_integer(bytes_of(guest_resident_on(guest, BIT(node)))));
@@ -242,8 +244,8 @@ static int run_translate(struct call *call)
 	struct pagemap_entry page = pagemap_entry(guest, guest_page_of(guest, pointer));
 	const char *state = page.resident ? "resident" : (page.swapped ? "swapped" : "untouched");
 
-	if (page.stored)
-		state = "stored";
+	if (page.stored || page.saved)
+		state = page.stored ? "stored" : "saved";
 	call->result = json_pack("{s:I, s:s}", "address", (json_int_t)address, "state",
 				 page.ballooned ? "ballooned" : state);
 	if (!page.resident)

@@ -37,8 +37,8 @@ static int take_descriptor(struct call *call, const char *kind)
 
 static int take_machine_descriptors(struct call *call, struct vm_config *config)
 {
-	bool is_complete =
-		!config->has_agent || (config->initrd_fd = take_descriptor(call, "initrd"));
+	bool is_complete = !config->has_agent || config->from ||
+			   (config->initrd_fd = take_descriptor(call, "initrd"));
 
 	for (unsigned i = 0; i < config->nr_nets; i++)
 		if (config->nets[i].is_user && !(config->net_fds[i] = take_descriptor(call, "net")))
@@ -79,8 +79,9 @@ static int attach(struct call *call, struct vm *vm)
 	return ret;
 }
 
-static int launch(struct call *call, struct vm_config *config)
+static int launch(struct call *call, struct options *options)
 {
+	struct vm_config *config = &options->vm;
 	struct session *session = call->session;
 	struct vm *vm;
 
@@ -88,10 +89,13 @@ static int launch(struct call *call, struct vm_config *config)
 		return fail(&call->error, EPERM,
 			    "this pool ends with its one guest; use 'buddyvm serve'");
 
-	int ret = take_machine_descriptors(call, config);
+	int ret = options_open_snapshot(options, &call->error);
 
 	if (!ret)
-		ret = vmm_launch(call->vmm, config, config->has_agent ? session : NULL, &vm,
+		ret = take_machine_descriptors(call, config);
+	if (!ret)
+		ret = vmm_launch(call->vmm, config,
+				 config->has_agent && session->nr_descriptors ? session : NULL, &vm,
 				 &call->error);
 	if (ret)
 		return ret;
@@ -123,7 +127,7 @@ static int run_launch(struct call *call)
 	if (!ret)
 		ret = check_descriptors(call);
 	if (!ret)
-		ret = launch(call, &options->vm);
+		ret = launch(call, options);
 	options_destroy(options);
 	free(argv);
 	return ret;

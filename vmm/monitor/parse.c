@@ -10,6 +10,7 @@
 #define NO_BREAK_SPACE "\xc2\xa0"
 
 struct line {
+	const char *typed;
 	char text[MAX_LINE_BYTES];
 	const char *words[MAX_WORDS];
 	unsigned count;
@@ -30,6 +31,7 @@ static int split(const char *text, struct line *line, struct error *error)
 			    MAX_LINE_BYTES - 1);
 	blank_out(line->text, BYTE_ORDER_MARK);
 	blank_out(line->text, NO_BREAK_SPACE);
+	line->typed = text;
 	line->count = 0;
 	for (char *word = strtok_r(line->text, " \t\r\n", &position); word && *word != '#';
 	     word = strtok_r(NULL, " \t\r\n", &position)) {
@@ -194,6 +196,27 @@ static bool omits_guest(const struct command *command, const struct line *line)
 	return count < required || (count < possible && !strncasecmp(line->words[0], "0x", 2));
 }
 
+/* The words from `first` on as they were typed, relative to our directory. */
+static int store_path(const struct param *param, const struct line *line, unsigned first,
+		      json_t *args, struct error *error)
+{
+	const char *start = line->words[first], *last = line->words[line->count - 1];
+	char *typed =
+		must(strndup(line->typed + (start - line->text), last + strlen(last) - start));
+	char *directory = *typed == '/' ? NULL : getcwd(NULL, 0);
+	char *path = directory ? path_join(directory, typed) : NULL;
+	int ret = 0;
+
+	if ((*typed != '/' && !path) ||
+	    json_object_set_new(args, param->name, json_string(path ? path : typed)))
+		ret = fail(error, EINVAL,
+			   "the path is not UTF-8, or the current directory is gone");
+	free(typed);
+	free(directory);
+	free(path);
+	return ret;
+}
+
 static int take_positional(const struct command *command, const struct line *line, json_t *args,
 			   struct error *error)
 {
@@ -208,6 +231,8 @@ static int take_positional(const struct command *command, const struct line *lin
 			continue;
 		if (next == line->count)
 			return fail(error, EINVAL, "%s is missing", param->label);
+		if (param->type == PARAM_PATH)
+			return store_path(param, line, next, args, error);
 		if (param->type == PARAM_SIZE && next + 1 < line->count &&
 		    is_unit(line->words[next + 1]))
 			count = 2;

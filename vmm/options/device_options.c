@@ -139,3 +139,19 @@ int options_assign_serials(struct vm_config *vm, struct error *error)
 	}
 	return 0;
 }
+
+/* By default one that is locally administered, and the same at each start. */
+void options_assign_macs(struct vm_config *vm)
+{
+	for (struct net_config *net = vm->nets; net < vm->nets + vm->nr_nets; net++) {
+		uint32_t hash = 0;
+
+		if (!all_bytes_are(net->mac, ETH_ALEN, 0))
+			continue;
+		for (const char *c = net->tap; *c; c++)
+			hash = hash * 131 + (uint8_t)*c;
+		net->mac[0] = 0x02;
+		net->mac[1] = 0xbd;
+		memcpy(net->mac + 2, &hash, sizeof(hash));
+	}
+}

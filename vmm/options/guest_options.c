@@ -21,6 +21,11 @@ static int set_kernel(struct options *options, const char *value, struct error *
 	return options_set_path(options, value, &options->vm.kernel, error);
 }
 
+static int set_from(struct options *options, const char *value, struct error *error)
+{
+	return options_set_path(options, value, &options->vm.from, error);
+}
+
 static int set_initrd(struct options *options, const char *value, struct error *error)
 {
 	return options_set_path(options, value, &options->vm.initrd, error);
@@ -200,6 +205,8 @@ const struct option_spec guest_options[] = {
 	{ "kernel", "FILE", "a bzImage or a PVH ELF", set_kernel },
 	{ "initrd", "FILE", "its initial RAM disk", set_initrd },
 	{ "append", "TEXT", "its command line (for Linux, console=ttyS0)", set_append },
+	{ "from", "FILE", "start from a snapshot, in place of a kernel and the machine's shape",
+	  set_from },
 	{ "cpus", "N", "virtual CPUs (1)", set_cpus },
 	{ "memory", "SIZE", "its RAM (256M)", set_memory },
 	{ "min-memory", "SIZE", "what reclaim must leave it (0)", set_min_memory },
@@ -285,6 +292,10 @@ static int size_from_nodes(struct options *options, struct error *error)
 int guest_options_finish(struct options *options, struct error *error)
 {
 	struct guest_config *memory = &options->vm.memory;
+
+	if (options->vm.from)
+		return clone_options_check(options, error);
+
 	int ret = assign_cpus(options, error);
 
 	if (!ret && memory->nr_nodes)
@@ -293,14 +304,21 @@ int guest_options_finish(struct options *options, struct error *error)
 		ret = options_assign_serials(&options->vm, error);
 	if (ret)
 		return ret;
+	options_assign_macs(&options->vm);
 	if (!options->vm.kernel)
-		return fail(error, EINVAL, "there is no kernel to boot; give --kernel FILE");
+		return fail(error, EINVAL,
+			    "there is no kernel to boot; give --kernel FILE, or --from");
 	if (options->vm.has_agent && options->vm.initrd)
 		return fail(error, EINVAL,
 			    "a guest that runs commands has an initramfs of its own; leave "
 			    "--initrd out");
 	if (!memory->nr_pages)
 		memory->nr_pages = DEFAULT_MEMORY / PAGE_BYTES;
+	return options_check_min_memory(memory, error);
+}
+
+int options_check_min_memory(const struct guest_config *memory, struct error *error)
+{
 	if (memory->min_pages > memory->nr_pages)
 		return fail(error, EINVAL, "--min-memory %s exceeds --memory %s",
 			    PAGES_TEXT(memory->min_pages), PAGES_TEXT(memory->nr_pages));

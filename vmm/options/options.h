@@ -54,6 +54,11 @@ void options_destroy(struct options *options);
 /* Every failure is one of usage. argv must outlive the options. */
 int options_parse(struct options *options, unsigned groups, int argc, const char *const *argv,
 		  struct error *error);
+/*
+ * With --from: opens the snapshot, and completes options->vm from it. -EDOM is a failure of usage,
+ * where an option contradicts it.
+ */
+int options_open_snapshot(struct options *options, struct error *error);
 /* Completes options->pool, reading the topology file if there is one. */
 int options_lay_out_pool(struct options *options, struct error *error);
 int options_apply_settings(const struct options *options, struct pool *pool, struct error *error);
@@ -64,10 +69,13 @@ extern const struct option_spec pool_options[], guest_options[], job_options[];
 
 int pool_options_check(struct options *options, struct error *error);
 int guest_options_finish(struct options *options, struct error *error);
+int options_check_min_memory(const struct guest_config *memory, struct error *error);
+int clone_options_check(const struct options *options, struct error *error);
 int job_options_check(struct options *options, struct error *error);
 int options_add_disk(struct options *options, const char *value, struct error *error);
 int options_add_net(struct options *options, const char *value, struct error *error);
 int options_assign_serials(struct vm_config *vm, struct error *error);
+void options_assign_macs(struct vm_config *vm);
 int options_set_path(const struct options *options, const char *value, char **path,
 		     struct error *error);
 int parse_pages(const char *text, uint64_t *nr_pages, struct error *error);

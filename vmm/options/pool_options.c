@@ -273,7 +273,8 @@ static uint64_t node_bytes_for_guest(const struct options *options)
 /* 0 if each node is to hold the whole guest. */
 static uint64_t total_bytes(const struct options *options)
 {
-	return options->pool_bytes || options->vm.kernel ? options->pool_bytes : DEFAULT_POOL_BYTES;
+	return options->pool_bytes || vm_config_has_guest(&options->vm) ? options->pool_bytes
+									: DEFAULT_POOL_BYTES;
 }
 
 static void lay_out_nodes(struct options *options)

@@ -1,0 +1,106 @@
+#include "mm/store/origin.h"
+
+#include "mm/core/pages.h"
+
+#define CHUNK_PAGES 16u
+
+static bool fits(const struct guest *guest, const struct saved_block *saved)
+{
+	if (saved->index >= guest->nr_blocks)
+		return false;
+
+	unsigned end = MIN(guest->config.nr_pages - saved->index * BLOCK_PAGES, BLOCK_PAGES);
+	struct page_mask both = mask_within(saved->pages, &saved->ballooned);
+
+	return mask_next(&saved->pages, end, true) == BLOCK_PAGES &&
+	       mask_next(&saved->ballooned, end, true) == BLOCK_PAGES && mask_is_empty(&both);
+}
+
+int origin_attach(struct guest *guest, const struct saved_memory *memory, struct error *error)
+{
+	for (uint64_t n = 0; n < memory->nr_blocks; n++) {
+		const struct saved_block *saved = &memory->blocks[n];
+
+		if (!fits(guest, saved) || (n && saved->index <= saved[-1].index))
+			return fail(error, EBADMSG,
+				    "the snapshot %s is damaged: its pages do not fit its guest",
+				    memory->path);
+
+		struct block *block = block_lock(guest, saved->index);
+
+		block_set_saved(guest, block, &saved->pages, true);
+		block_set_ballooned(guest, block, &saved->ballooned, true);
+		block_unlock(block);
+	}
+	guest->origin = memory;
+	guest->pool->nr_clones++;
+	return 0;
+}
+
+void origin_detach(struct guest *guest)
+{
+	guest->pool->nr_clones -= !!guest->origin;
+}
+
+int origin_read(struct guest *guest, struct block *block, unsigned first, unsigned count,
+		uint8_t *data)
+{
+	assert_locked(&block->lock);
+	block->in_io = true;
+
+	int ret = saved_read(guest->origin, saved_find(guest->origin, block_index(guest, block)),
+			     first, count, data);
+
+	block->in_io = false;
+	if (ret)
+		guest->origin_failure = ret;
+	return ret ? -EBADMSG : 0;
+}
+
+void origin_explain(const struct guest *guest, struct error *error)
+{
+	saved_explain(guest->origin, guest->origin_failure, error);
+}
+
+/* A checksum would be no proof, and a file that has been damaged must not cost a good page. */
+static struct page_mask pages_as_saved(struct guest *guest, struct block *block,
+				       const struct page_mask *pages)
+{
+	const struct saved_block *saved = saved_find(guest->origin, block_index(guest, block));
+	struct page_mask equal = saved ? mask_within(saved->pages, pages) : mask_of(0, 0);
+	uint8_t bytes[CHUNK_PAGES * PAGE_BYTES];
+
+	for_each_mask_run(first, count, &equal) {
+		count = MIN(count, CHUNK_PAGES);
+
+		bool was_read = !origin_read(guest, block, first, count, bytes);
+
+		for (unsigned n = 0; n < count; n++)
+			if (!was_read || memcmp(block_page_bytes(guest, block, first + n),
+						bytes + n * PAGE_BYTES, PAGE_BYTES) != 0)
+				mask_assign(&equal, first + n, 1, false);
+	}
+	return equal;
+}
+
+unsigned origin_drop_clean(struct guest *guest, struct block *block)
+{
+	if (!guest->origin)
+		return 0;
+
+	struct page_mask inactive = block_pages_in(block, PAGE_INACTIVE);
+	struct page_mask needed = block_pages_worth_keeping(guest, block, &inactive);
+	struct page_mask clean = pages_as_saved(guest, block, &needed);
+	struct page_mask dirty = mask_without(needed, &clean);
+	struct page_mask leaving = mask_without(inactive, &dirty);
+
+	if (block->huge && mask_count(&leaving) < MIN_PAGES_TO_SPLIT)
+		return 0;
+
+	unsigned nr_freed = pages_discard(guest, block, &leaving);
+
+	block_set_saved(guest, block, &clean, true);
+	pool_count(guest->pool, COUNT_snapshot_drop, mask_count(&clean));
+	pool_count(guest->pool, COUNT_swpout_zero, nr_freed - mask_count(&clean));
+	return nr_freed;
+}

@@ -1,0 +1,27 @@
+/*
+ * A clone is a guest that was started from a snapshot, which is its origin. Its pages start out
+ * saved: they are in that file, and nowhere else. Each function that takes a block expects its
+ * lock.
+ */
+#ifndef MM_STORE_ORIGIN_H
+#define MM_STORE_ORIGIN_H
+
+#include "mm/core/block.h"
+#include "mm/store/saved.h"
+
+/* For a guest with an empty map, that is not yet in the pool. memory must outlive it. */
+int origin_attach(struct guest *guest, const struct saved_memory *memory, struct error *error);
+void origin_detach(struct guest *guest);
+
+/* Pages that the file has. Any failure is -EBADMSG, which origin_explain() puts in words. */
+must_check int origin_read(struct guest *guest, struct block *block, unsigned first, unsigned count,
+			   uint8_t *data);
+void origin_explain(const struct guest *guest, struct error *error);
+
+/*
+ * Frees the frames of inactive pages that need no keeping: those that equal the file's, zeros and
+ * ballooned ones. Returns how many. It does nothing for a guest that is no clone.
+ */
+unsigned origin_drop_clean(struct guest *guest, struct block *block);
+
+#endif

@@ -1,0 +1,190 @@
+#include "vmm/snapshot/freeze.h"
+
+#include <fcntl.h>
+#include <sys/mman.h>
+
+#include "base/new_file.h"
+#include "vmm/snapshot/snapshot.h"
+
+#define POLL_US 1000
+/* A command's sockets close a moment after its client has had the status. */
+#define COMMAND_PATIENCE_MS 5000
+/* Longer than a vCPU waits for a reader of its console. */
+#define REST_PATIENCE_MS (3 * CONSOLE_PATIENCE_MS)
+/* A thread that has not come to rest by then is in a fault, from which only a frame frees it. */
+#define LEND_AFTER_MS 500
+#define LENT_FRAMES 1024
+
+struct watch {
+	struct progress progress, *client;
+	struct vm *vm;
+};
+
+/* Whoever ends the guest waits for us. */
+static bool step(struct progress *progress, uint64_t done, uint64_t total)
+{
+	struct watch *watch = container_of(progress, struct watch, progress);
+
+	return !vm_is_ending(watch->vm) && progress_step(watch->client, done, total);
+}
+
+/* Returns false at the deadline. Only an interruption sets *ret. */
+static bool wait_a_little(struct watch *watch, uint64_t deadline_ms, int *ret)
+{
+	usleep(POLL_US);
+	if (!step(&watch->progress, 0, 1))
+		*ret = -EINTR;
+	return !*ret && now_ms() < deadline_ms;
+}
+
+/* A command's streams and shares are its client's, which no clone would have. */
+static int wait_for_commands(struct watch *watch, struct error *error)
+{
+	const struct machine *machine = watch->vm->machine;
+	uint64_t deadline_ms = now_ms() + COMMAND_PATIENCE_MS;
+	int ret = 0;
+
+	while (machine->vsock) {
+		bool has_client = sockets_are_in_use(machine->vsock);
+
+		if (!has_client && !sockets_are_in_use(machine->fs))
+			break;
+		if (!wait_a_little(watch, deadline_ms, &ret))
+			return ret ? ret
+				   : fail(error, EBUSY,
+					  "%s cannot be saved while %s; let that end first",
+					  vm_name(watch->vm),
+					  has_client ? "a command is running"
+						     : "a program that a command left running uses "
+						       "its shares");
+	}
+	return 0;
+}
+
+/* The vCPUs first, since one can give a device work or wait for its lock. */
+static bool is_at_rest(struct machine *machine)
+{
+	bool at_rest = vcpus_have_stopped(machine);
+
+	for (unsigned i = 0; at_rest && i < machine->nr_devices; i++)
+		at_rest = virtio_is_at_rest(machine->slots[i].device);
+	return at_rest;
+}
+
+static int freeze(struct watch *watch, struct error *error)
+{
+	struct machine *machine = watch->vm->machine;
+	uint64_t start_ms = now_ms();
+	bool has_lent = false;
+	int ret = 0;
+
+	guest_set_stopped(machine->guest, true);
+	machine_freeze_devices(machine, true);
+	vcpus_set_state(machine, RUN_PAUSED);
+	while (!ret && !is_at_rest(machine)) {
+		if (!has_lent && (has_lent = now_ms() >= start_ms + LEND_AFTER_MS))
+			guest_lend_reserve(machine->guest, LENT_FRAMES);
+		if (!wait_a_little(watch, start_ms + REST_PATIENCE_MS, &ret) && !ret)
+			ret = fail(
+				error, ETIMEDOUT, "%s does not come to rest: %s",
+				vm_name(watch->vm),
+				guest_is_paused_for_memory(machine->guest)
+					? "it waits for more memory than the reserve has; free some"
+					: "a device waits for the host");
+	}
+	guest_lend_reserve(machine->guest, 0);
+	return !ret && machine->state == RUN_HALTED ? -EINTR : ret;
+}
+
+static int write_frozen(struct watch *watch, const struct freeze_job *job,
+			const struct new_file *file, struct error *error)
+{
+	struct vm *vm = watch->vm;
+	int ret = 0;
+
+	assert_locked(&vm->control_lock);
+	if (!vm->machine)
+		return fail(error, ENOTCONN, "%s is ending or restarting", vm_name(vm));
+	if (job->is_snapshot)
+		ret = wait_for_commands(watch, error);
+	if (!ret)
+		ret = freeze(watch, error);
+	if (!ret)
+		ret = job->write(vm->machine, file->fd, file->path, &watch->progress, error);
+	machine_freeze_devices(vm->machine, false);
+	vm_apply_run_state(vm);
+	if (ret == -EINTR)
+		error_set(error, 0, "%s; %s is as it was",
+			  vm_is_ending(vm) ? "the guest has ended" : "interrupted", file->path);
+	return ret;
+}
+
+/* Clones keep the snapshot that they have open. Any other file in use is someone's disk or log. */
+static int check_target(const struct vm *vm, const struct freeze_job *job, const char *path,
+			struct error *error)
+{
+	struct file old;
+	int ret = 0;
+
+	if (vm_config_reads(&vm->config, path))
+		return fail(error, EINVAL,
+			    "%s is the guest's kernel, initrd or disk; write to another file",
+			    path);
+	if (file_open(&old, path, O_RDWR, error))
+		return 0;
+	if (!job->is_snapshot || !snapshot_is_at(old.fd))
+		ret = file_lock(old.fd, path, true, "name another file", error);
+	close(old.fd);
+	return ret;
+}
+
+int freeze_and_write(struct vm *vm, const struct freeze_job *job, const char *path,
+		     struct progress *progress, struct error *error)
+{
+	struct watch watch = { { step }, progress, vm };
+	struct new_file file;
+	int ret = new_file_open(&file, path, error);
+
+	if (!ret)
+		ret = check_target(vm, job, path, error);
+	if (!ret) {
+		pthread_mutex_lock(&vm->control_lock);
+		ret = write_frozen(&watch, job, &file, error);
+		pthread_mutex_unlock(&vm->control_lock);
+	}
+	if (!ret)
+		ret = new_file_commit(&file, error);
+	new_file_close(&file);
+	return ret;
+}
+
+int check_written(int ret, const char *path, struct error *error)
+{
+	if (ret)
+		error_set(error, -ret, "cannot write %s", path);
+	return ret;
+}
+
+int write_blocks(struct guest *guest,
+		 int (*write)(void *context, const struct saved_block *block, uint8_t *data),
+		 void *context, const char *path, struct progress *progress, struct error *error)
+{
+	uint64_t nr_blocks = div_up(guest_config(guest)->nr_pages, BLOCK_PAGES);
+	/* From malloc() it could stay in the process's RSS. */
+	uint8_t *data =
+		mmap(NULL, BLOCK_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	struct saved_block block;
+	int ret = 0;
+
+	if (data == MAP_FAILED)
+		return fail_errno(error, "cannot allocate a buffer");
+	for (uint64_t index = 0; !ret && index < nr_blocks; index++) {
+		ret = guest_read_block(guest, index, &block, data, error);
+		if (!ret)
+			ret = check_written(write(context, &block, data), path, error);
+		if (!ret && !progress_step(progress, index + 1, nr_blocks))
+			ret = -EINTR;
+	}
+	munmap(data, BLOCK_BYTES);
+	return ret;
+}
