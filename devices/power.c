@@ -1,5 +1,7 @@
 #include "devices/power.h"
 
+#include <stdatomic.h>
+
 #define SLEEP_ENABLE 0x20
 #define SLEEP_TYPE_SHIFT 2
 #define PANICKED 0x01
@@ -15,6 +17,17 @@ static uint64_t read_panic(void *device, uint64_t offset, unsigned size)
 {
 	(void)device, (void)offset, (void)size;
 	return PANICKED;
+}
+
+static uint64_t read_notices(void *device, uint64_t offset, unsigned size)
+{
+	(void)offset, (void)size;
+	return atomic_exchange(&((struct power *)device)->notices, 0);
+}
+
+static void write_nothing(void *device, uint64_t offset, unsigned size, uint64_t value)
+{
+	(void)device, (void)offset, (void)size, (void)value;
 }
 
 static void raise_if(struct power *power, bool condition, enum power_event event)
@@ -48,8 +61,10 @@ void power_attach(struct power *power, struct bus *ports)
 	static const struct bus_ops reset_ops = { read_zero, write_reset };
 	static const struct bus_ops sleep_ops = { read_zero, write_sleep };
 	static const struct bus_ops panic_ops = { read_panic, write_panic };
+	static const struct bus_ops notice_ops = { read_notices, write_nothing };
 
 	bus_add(ports, POWER_RESET_PORT, 1, &reset_ops, power);
 	bus_add(ports, POWER_SLEEP_PORT, 1, &sleep_ops, power);
 	bus_add(ports, POWER_PANIC_PORT, 1, &panic_ops, power);
+	bus_add(ports, POWER_NOTICE_PORT, 1, &notice_ops, power);
 }

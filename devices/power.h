@@ -1,4 +1,7 @@
-/* The ports through which a guest powers off, asks for a reset, or reports a panic. */
+/*
+ * The ports through which a guest powers off, asks for a reset or reports a panic, and the one that
+ * gives it the host's notices.
+ */
 #ifndef DEVICES_POWER_H
 #define DEVICES_POWER_H
 
@@ -9,7 +12,13 @@
 #define POWER_PANIC_PORT 0x505
 #define POWER_SLEEP_PORT 0x600 /* ACPI's sleep control register, and its status register too */
 #define POWER_SLEEP_TYPE_OFF 5
-#define POWER_BUTTON_IRQ 5
+#define POWER_NOTICE_PORT 0x601 /* reading it clears it */
+#define POWER_NOTICE_IRQ 5
+
+enum power_notice {
+	NOTICE_BUTTON = 1 << 0,
+	NOTICE_GENERATION = 1 << 1, /* it has a new VM generation ID */
+};
 
 enum power_event {
 	POWER_OFF,
@@ -19,6 +28,7 @@ enum power_event {
 
 struct power {
 	void (*happened)(struct power *power, enum power_event event); /* on a vCPU thread */
+	_Atomic unsigned notices;
 };
 
 void power_attach(struct power *power, struct bus *ports);

@@ -19,7 +19,6 @@
 #define VM_DEVICE_ADDRESS(i) (UINT64_C(0xd0000000) + (uint64_t)(i)*VIRTIO_MMIO_BYTES)
 /* The I/O APIC has 24 lines, so the last two devices take 1 and 3. */
 #define VM_DEVICE_IRQ(i) ((i) < 18 ? 6 + (i) : 1 + 2 * ((i)-18))
-#define VM_GENERATION_IRQ 2
 #define VM_GENERATION_BYTES 16
 #define VM_IOAPIC_ADDRESS 0xfec00000
 #define VM_LAPIC_ADDRESS 0xfee00000

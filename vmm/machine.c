@@ -73,24 +73,17 @@ int machine_wire_irq(struct machine *machine, int doorbell, unsigned irq, struct
 	return ioctl(machine->fd, KVM_IRQFD, &request) ? fail_errno(error, "KVM_IRQFD") : 0;
 }
 
-static int add_line(struct machine *machine, int *doorbell, unsigned irq, struct error *error)
-{
-	int ret = doorbell_create(doorbell, error);
-
-	return ret ? ret : machine_wire_irq(machine, *doorbell, irq, error);
-}
-
 static int add_platform_devices(struct machine *machine, struct console *console,
 				struct error *error)
 {
-	int ret = add_line(machine, &machine->button_doorbell, POWER_BUTTON_IRQ, error);
+	int ret = doorbell_create(&machine->notice_doorbell, error);
 
 	machine->power.happened = power_happened;
 	power_attach(&machine->power, &machine->ports);
 	uart_reset(&console->uart);
 	bus_add(&machine->ports, UART_PORT, UART_NR_PORTS, &uart_ops, &console->uart);
 	if (!ret)
-		ret = add_line(machine, &machine->generation_doorbell, VM_GENERATION_IRQ, error);
+		ret = machine_wire_irq(machine, machine->notice_doorbell, POWER_NOTICE_IRQ, error);
 	return ret ? ret : machine_wire_irq(machine, console->uart.irq_doorbell, UART_IRQ, error);
 }
 
@@ -120,7 +113,7 @@ int machine_create(const struct kvm *kvm, const struct vm_config *config, struct
 	machine->guest = guest;
 	machine->console = console;
 	machine->topology = cpu_topology(config);
-	machine->fd = machine->button_doorbell = machine->generation_doorbell = -1;
+	machine->fd = machine->notice_doorbell = -1;
 	machine->ops = ops;
 	machine->context = context;
 	int ret = load(machine, error);
@@ -153,12 +146,12 @@ void machine_destroy(struct machine *machine)
 		vcpu_destroy(&machine->vcpus[i]);
 	machine_remove_virtio(machine);
 	close_fd(machine->fd);
-	close_fd(machine->button_doorbell);
-	close_fd(machine->generation_doorbell);
+	close_fd(machine->notice_doorbell);
 	free(machine);
 }
 
-void machine_press_power_button(struct machine *machine)
+void machine_notify(struct machine *machine, enum power_notice notice)
 {
-	doorbell_ring(machine->button_doorbell);
+	machine->power.notices |= notice;
+	doorbell_ring(machine->notice_doorbell);
 }

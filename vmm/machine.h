@@ -64,7 +64,7 @@ struct machine {
 	const struct kvm_cpuid2 *cpuid; /* of the host that it was booted on */
 	struct cpu_topology topology;
 	struct boot_entry entry;
-	int fd, button_doorbell, generation_doorbell;
+	int fd, notice_doorbell;
 	const struct machine_ops *ops;
 	void *context;
 	_Atomic bool panicked;
@@ -91,7 +91,7 @@ int machine_create(const struct kvm *kvm, const struct vm_config *config, struct
 		   struct machine **created, struct error *error);
 /* Marks the guest as dying, since its threads may be waiting in faults. */
 void machine_destroy(struct machine *machine);
-void machine_press_power_button(struct machine *machine);
+void machine_notify(struct machine *machine, enum power_notice notice);
 int machine_wire_irq(struct machine *machine, int doorbell, unsigned irq, struct error *error);
 
 /* virtio.c */

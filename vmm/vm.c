@@ -139,7 +139,7 @@ void vm_press_power_button(struct vm *vm)
 {
 	pthread_mutex_lock(&vm->control_lock);
 	if (vm->machine)
-		machine_press_power_button(vm->machine);
+		machine_notify(vm->machine, NOTICE_BUTTON);
 	pthread_mutex_unlock(&vm->control_lock);
 	emit(vm, VM_POWER_BUTTON, NULL);
 }

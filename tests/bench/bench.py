@@ -13,6 +13,7 @@ from typing import Callable, ContextManager, Optional
 
 import density
 import linux
+import snapshots
 import without_kvm
 from driver import GIB, KIB, MIB, NESTED, Failure, wait_for
 from driver.qemu import microvm_command
@@ -44,6 +45,7 @@ TARGETS = {
     **without_kvm.TARGETS,
     **linux.TARGETS,
     **density.TARGETS,
+    **snapshots.TARGETS,
 }
 
 
@@ -179,7 +181,7 @@ KVM_WORK: dict[str, Callable[[Order], Round]] = {
     "guests": one_by_one(lambda: many_guests(100), lambda: many_guests(10)),
     "pool": one_by_one(lambda: large_pool(40), lambda: large_pool(4)),
 }
-LINUX_WORK = {**linux.WORK, **density.WORK}
+LINUX_WORK = {**linux.WORK, **density.WORK, **snapshots.WORK}
 WORK = {**KVM_WORK, **{name: one_by_one(*sides)
                        for name, sides in [*without_kvm.WORK.items(), *LINUX_WORK.items()]}}
 

@@ -29,6 +29,7 @@ load(":sanitize.bzl", "sanitized")
     "migration": [],
     "monitor": ["//tools:promtool"],
     "reclaim": [],
+    "snapshots": [],
     "store": [],
     "topology": ["qemu-virt-two-nodes.dtb"],
 }.items()]
@@ -105,6 +106,13 @@ boot_test(
     "hosts",
     "linux_devices",
 ]]
+
+boot_test(
+    name = "clones_test",
+    srcs = ["test_clones.py"],
+    machine = ["--disk=32M"],
+    needs = "nested",
+)
 
 boot_test(
     name = "old_host_test",

@@ -47,9 +47,10 @@ class Console:
 class Exerciser:
     """guest/exerciser, whose commands docs/guests.md lists."""
 
-    def __init__(self, name: str, console: Console) -> None:
+    def __init__(self, name: str, console: Console, boots: bool = True) -> None:
         self.name, self.console = name, console
-        self.base = int(console.expect(r"ready base=(\d+)[^\n]*\n")[1])
+        if boots:
+            self.base = int(console.expect(r"ready base=(\d+)[^\n]*\n")[1])
 
     def answer(self) -> Answer:
         match = self.console.expect(r"^(ok|error) ([^\r\n]*)\r?\n")

@@ -80,6 +80,14 @@ class Pool:
         name = self.launch("--kernel", str(image), *options)
         return Exerciser(name, self.console(name))
 
+    def exerciser_from(self, snapshot: Path, *options: str) -> Exerciser:
+        name = self.launch("--from", str(snapshot), *options)
+        return Exerciser(name, self.console(name), boots=False)
+
+    def linux_from(self, snapshot: Path, *options: str) -> Linux:
+        name = self.launch("--from", str(snapshot), *options)
+        return Linux(name, self.console(name))
+
     def linux(self, directory: Path, *options: str, cmdline: str = "") -> Linux:
         """Returns at once, so that several can boot together."""
         name = self.launch(*linux_options(directory, cmdline), *options)

@@ -3,7 +3,7 @@
 import json
 import socket
 from pathlib import Path
-from typing import Any
+from typing import Any, Sequence
 
 from . import PATIENCE_S, Failure
 
@@ -45,8 +45,10 @@ class Qmp:
             self.events.append(message)
         return message
 
-    def send(self, request: Any) -> None:
-        self.socket.sendall(json.dumps(request).encode())
+    def send(self, request: Any, descriptors: Sequence[int] = ()) -> None:
+        data = json.dumps(request).encode()
+        sent = socket.send_fds(self.socket, [data], descriptors) if descriptors else 0
+        self.socket.sendall(data[sent:])
 
     def exchange(self, request: Any) -> Any:
         self.send(request)

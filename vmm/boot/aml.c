@@ -16,8 +16,13 @@
 #define OP_METHOD "\x14"
 #define OP_DEVICE "\x5b\x82"
 #define OP_NOTIFY "\x86"
-
 #define OP_DWORD "\x0c"
+#define OP_REGION "\x5b\x80"
+#define OP_FIELD "\x5b\x81"
+#define OP_LOCAL_0 "\x60"
+#define OP_STORE "\x70"
+#define OP_AND "\x7b"
+#define OP_IF "\xa0"
 
 /* For the power button, that it was pressed. */
 #define DEVICE_EVENT 0x80
@@ -141,18 +146,40 @@ static void put_device(struct writer *out, struct device device)
 	close_package(out, open_device(out, device));
 }
 
-/* A generic event device, whose one interrupt is an event of another device's. */
-static void put_events(struct writer *out, unsigned unit, uint32_t irq, const char *target)
+static void put_notice(struct writer *out, enum power_notice notice, const char *device)
 {
-	const char name[] = { 'G', 'E', 'D', (char)('0' + unit), 0 };
-	size_t events = open_device(
-		out, (struct device){
-			     .name = name, .hardware_id = "ACPI0013", .unit = unit, .irq = irq });
+	size_t branch = open_package(out, OP_IF);
+
+	put_text(out, OP_AND OP_LOCAL_0);
+	put_byte_constant(out, notice);
+	put_zeros(out, 1); /* the result is stored nowhere */
+	put_text(out, OP_NOTIFY);
+	put_text(out, device);
+	put_byte_constant(out, DEVICE_EVENT);
+	close_package(out, branch);
+}
+
+/* The generic event device has one interrupt, and a port that says which devices it is for. */
+static void put_events(struct writer *out)
+{
+	size_t events = open_device(out, (struct device){ .name = "GED_",
+							  .hardware_id = "ACPI0013",
+							  .irq = POWER_NOTICE_IRQ });
+
+	put_text(out, OP_REGION "PORT\x01" OP_DWORD); /* in I/O space */
+	put_number(out, POWER_NOTICE_PORT, 4);
+	put_byte_constant(out, 1);
+
+	size_t field = open_package(out, OP_FIELD);
+
+	put_text(out, "PORT\x01NOTE\x08"); /* accessed as a byte; 8 bits */
+	close_package(out, field);
+
 	size_t method = open_package(out, OP_METHOD);
 
-	put_text(out, "_EVT\x01" OP_NOTIFY);
-	put_text(out, target);
-	put_byte_constant(out, DEVICE_EVENT);
+	put_text(out, "_EVT\x01" OP_STORE "NOTE" OP_LOCAL_0);
+	put_notice(out, NOTICE_BUTTON, "PWRB");
+	put_notice(out, NOTICE_GENERATION, "VGEN");
 	close_package(out, method);
 	close_package(out, events);
 }
@@ -175,7 +202,6 @@ static void put_generation_id(struct writer *out, uint32_t address)
 	put_byte_constant(out, 0);
 	close_package(out, halves);
 	close_package(out, device);
-	put_events(out, 1, VM_GENERATION_IRQ, "VGEN");
 }
 
 void aml_describe_devices(struct writer *out, unsigned nr_mmio_devices, bool has_pci,
@@ -194,8 +220,8 @@ void aml_describe_devices(struct writer *out, unsigned nr_mmio_devices, bool has
 					 .port = POWER_PANIC_PORT,
 					 .nr_ports = 1 });
 	put_device(out, (struct device){ .name = "PWRB", .hardware_id = "PNP0C0C" });
-	put_events(out, 0, POWER_BUTTON_IRQ, "PWRB");
 	put_generation_id(out, generation_address);
+	put_events(out);
 	if (has_pci)
 		put_device(out, (struct device){ .name = "PCI0",
 						 .hardware_id = "PNP0A03",

@@ -12,6 +12,9 @@
 
 #define MSR_KERNEL_GS_BASE 0xc0000102
 #define VMCOREINFO "VMCOREINFO"
+/* Where a 64-bit Linux maps its own image. */
+#define KERNEL_MAP_START UINT64_C(0xffffffff80000000)
+#define KERNEL_MAP_END (KERNEL_MAP_START + GIB)
 #define DATA_OFFSET (128 * KIB) /* with room before it for the notes of VM_MAX_CPUS */
 
 struct note_segment {
@@ -30,6 +33,7 @@ struct dump {
 	int fd;
 	struct codec notes;
 	bool has_vmcoreinfo;
+	uint64_t kernel_start, kernel_address; /* virtual and physical, if that note has them */
 };
 
 static void add_note(struct dump *dump, const char *name, uint32_t type, void *data, size_t size)
@@ -98,6 +102,19 @@ static void add_system_note(struct dump *dump, const struct vcpu_state *state)
 	add_note(dump, "QEMU", 0, &note, sizeof(note));
 }
 
+static void find_kernel(struct dump *dump, const uint8_t *info, size_t size)
+{
+	char *text = must(strndup((const char *)info, size));
+	const char *start = strstr(text, "SYMBOL(_stext)="), *base = strstr(text, "(phys_base)=");
+
+	if (start && base) {
+		dump->kernel_start = strtoull(strchr(start, '=') + 1, NULL, 16);
+		dump->kernel_address = dump->kernel_start - KERNEL_MAP_START +
+				       strtoull(strchr(base, '=') + 1, NULL, 10);
+	}
+	free(text);
+}
+
 /* Linux keeps a note that tells debuggers its layout, at the start of a page of its own. */
 static void look_for_vmcoreinfo(struct dump *dump, uint8_t *page)
 {
@@ -110,6 +127,7 @@ static void look_for_vmcoreinfo(struct dump *dump, uint8_t *page)
 	    memcmp(page + sizeof(header), VMCOREINFO, sizeof(VMCOREINFO)) != 0)
 		return;
 	add_note(dump, VMCOREINFO, 0, page + head, header.n_descsz);
+	find_kernel(dump, page + head, header.n_descsz);
 	dump->has_vmcoreinfo = true;
 }
 
@@ -128,13 +146,39 @@ static int write_block(void *context, const struct saved_block *block, uint8_t *
 	return ret;
 }
 
-static int write_headers(const struct dump *dump, uint64_t nr_pages)
+static Elf64_Phdr load_segment(uint64_t offset, uint64_t virtual, uint64_t physical, uint64_t size)
+{
+	return (Elf64_Phdr){
+		PT_LOAD, PF_R | PF_W | PF_X, offset, virtual, physical, size, size, 0
+	};
+}
+
+/* As in Linux's own dumps, the kernel has a second segment, which leads to its page tables. */
+static unsigned describe_memory(const struct dump *dump, uint64_t nr_pages, Elf64_Phdr segments[3])
 {
 	struct guest_extent extents[2];
-	unsigned count = guest_extents(0, nr_pages, extents);
+	unsigned nr_extents = guest_extents(0, nr_pages, extents), count = 0;
+	uint64_t offset = DATA_OFFSET;
+
+	for (unsigned i = 0; i < nr_extents; offset += extents[i++].size_bytes) {
+		uint64_t address = extents[i].address, size = extents[i].size_bytes;
+		uint64_t skip = dump->kernel_address - address;
+
+		segments[count++] = load_segment(offset, address, address, size);
+		if (skip < size && dump->kernel_start >= KERNEL_MAP_START &&
+		    dump->kernel_start < KERNEL_MAP_END)
+			segments[count++] = load_segment(
+				offset + skip, dump->kernel_start, dump->kernel_address,
+				MIN(size - skip, KERNEL_MAP_END - dump->kernel_start));
+	}
+	return count;
+}
+
+static int write_headers(const struct dump *dump, uint64_t nr_pages)
+{
 	struct {
 		Elf64_Ehdr file;
-		Elf64_Phdr notes, memory[2];
+		Elf64_Phdr notes, memory[3];
 	} headers = { .file = { .e_ident = { ELFMAG0, ELFMAG1, ELFMAG2, ELFMAG3, ELFCLASS64,
 					     ELFDATA2LSB, EV_CURRENT },
 				.e_type = ET_CORE,
@@ -142,25 +186,18 @@ static int write_headers(const struct dump *dump, uint64_t nr_pages)
 				.e_version = EV_CURRENT,
 				.e_phoff = sizeof(headers.file),
 				.e_ehsize = sizeof(headers.file),
-				.e_phentsize = sizeof(headers.notes),
-				.e_phnum = 1 + count } };
+				.e_phentsize = sizeof(headers.notes) } };
+
+	headers.file.e_phnum = 1 + describe_memory(dump, nr_pages, headers.memory);
+
 	size_t size = sizeof(headers.file) + headers.file.e_phnum * sizeof(headers.notes);
-	uint64_t end = DATA_OFFSET;
 
 	assert(size + dump->notes.used <= DATA_OFFSET);
 	headers.notes = (Elf64_Phdr){ .p_type = PT_NOTE,
 				      .p_offset = size,
 				      .p_filesz = dump->notes.used,
 				      .p_memsz = dump->notes.used };
-	for (unsigned i = 0; i < count; end += extents[i++].size_bytes)
-		headers.memory[i] = (Elf64_Phdr){ .p_type = PT_LOAD,
-						  .p_flags = PF_R | PF_W | PF_X,
-						  .p_offset = end,
-						  .p_vaddr = extents[i].address,
-						  .p_paddr = extents[i].address,
-						  .p_filesz = extents[i].size_bytes,
-						  .p_memsz = extents[i].size_bytes };
-	if (ftruncate(dump->fd, (off_t)end))
+	if (ftruncate(dump->fd, (off_t)(DATA_OFFSET + nr_pages * PAGE_BYTES)))
 		return negative_errno();
 
 	int ret = write_at(dump->fd, &headers, size, 0);

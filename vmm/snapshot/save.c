@@ -76,6 +76,6 @@ int machine_restore(struct machine *machine, struct error *error)
 	/* After the interrupt controllers, since devices raise their interrupts again. */
 	machine_transfer_devices(machine, state);
 	codec_require(state, state->used == state->size, "its state is too long");
-	doorbell_ring(machine->generation_doorbell);
+	machine_notify(machine, NOTICE_GENERATION);
 	return snapshot_check_state(snapshot, error);
 }
