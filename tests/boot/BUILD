@@ -110,6 +110,7 @@ boot_test(
 boot_test(
     name = "clones_test",
     srcs = ["test_clones.py"],
+    data = ["exerciser-v1.snap.xz"],
     machine = ["--disk=32M"],
     needs = "nested",
 )

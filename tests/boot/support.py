@@ -58,6 +58,7 @@ def refused(pattern):
 class CheckedPool(Pool):
     def __init__(self, socket, options, wrapper=(), binary=BUDDYVM):
         super().__init__(binary, socket, [str(option) for option in options], wrapper)
+        self.snapshots = {}
 
     def __exit__(self, *_):
         # Shown if the test fails: what the guests said last.
@@ -80,6 +81,15 @@ class CheckedPool(Pool):
         guest = self.linux(kernel(name), *map(str, options), cmdline=cmdline)
         guest.wait_for_shell()
         return guest
+
+    def clone(self, name, *options):
+        """For tests that are not about booting. Guests of one shape share a boot."""
+        if (key := (name, *options)) not in self.snapshots:
+            original = self.boot(name, *options)
+            self.snapshots[key] = self.socket.with_suffix(f".snap{len(self.snapshots)}")
+            self.monitor(f"save {original.name} {self.snapshots[key]}")
+            self.monitor(f"kill {original.name}")
+        return self.linux_from(self.snapshots[key])
 
     def info(self, guest):
         return self.guests()[guest.name]
@@ -135,3 +145,12 @@ def agent_options(name):
     """For one of Debian's kernels with an agent, booting as quickly as it can."""
     return ["--kernel", kernel(name) / "vmlinuz",
             "--append", (kernel("6.1") / "cmdline").read_text()]
+
+
+def save_with_agent(directory, name, *options):
+    """Returns a snapshot of one of Debian's kernels that waits for commands."""
+    with CheckedPool(directory / "original", []) as pool:
+        result = buddyvm("launch", pool.socket, *agent_options(name), "--agent", *options)
+        assert (result.returncode, result.stdout, result.stderr) == (0, "vm0\n", "")
+        pool.monitor(f"save {directory}/{name}.snap")
+    return directory / f"{name}.snap"

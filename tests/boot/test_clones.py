@@ -1,6 +1,7 @@
 """Clones of Debian's kernels, and what else about snapshots needs a machine of its own."""
 
 import hashlib
+import lzma
 import os
 import re
 import socket
@@ -11,7 +12,8 @@ from pathlib import Path
 import pytest
 
 from driver import GIB, MIB, PATIENCE_S
-from support import BUDDYVM, OVERHEAD, CheckedPool, agent_options, buddyvm, kernel, refused, sh
+from support import (BUDDYVM, OVERHEAD, ROOT, CheckedPool, agent_options, buddyvm, kernel, refused,
+                     sh)
 
 SCRATCH_DISK = Path(os.environ["BUDDYVM_NESTED_DISK"])
 BUSYBOX = kernel("6.1") / "packages/bin/busybox"
@@ -132,3 +134,20 @@ def test_a_full_disk_loses_neither_the_guest_nor_the_older_snapshot(serve):
     guest.do("verify 0 40M 1")
     pool.exerciser_from(SCRATCH_DISK / "snap").do("zeros 0 1M")
     assert sorted(os.listdir(SCRATCH_DISK)) == ["lost+found", "snap"]
+
+
+def test_a_snapshot_of_format_1_opens_whole(serve, tmp):
+    """It was launched with `--guest-node 4M,cpus=0 --guest-node 4M,cpus=1 --disk disk,temp`, did
+    `balloon on; fill 0 32K 1; disk-write 0 0 16K 8; inflate 1M 1M`, and was stopped with the line
+    `verify 0 32K 1` waiting."""
+    (tmp / "snap").write_bytes(lzma.decompress(
+        (ROOT / "tests/boot/exerciser-v1.snap.xz").read_bytes()))
+    (tmp / "disk").write_bytes(b"disk".ljust(64 * 1024, b"\0"))
+    pool = serve()
+    guest = pool.exerciser_from(tmp / "snap", "--disk", "disk,temp")
+    assert guest.answer()["pages"] == 8
+    info = pool.qmp.call("query-guest")
+    assert [node["cpus"] for node in info["nodes"]] == ["0", "1"] and info["ballooned"] == MIB
+    guest.do("touch 0 32K", "disk-read 0 0 16K 8", "verify 0 16K 1", "deflate 1M 1M", "zeros 1M 1M")
+    assert pool.info(guest)["ballooned"] == 0
+    pool.monitor("save again")  # which reads every page

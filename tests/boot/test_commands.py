@@ -14,8 +14,8 @@ from pathlib import Path
 import pytest
 
 from driver import MIB, PATIENCE_S, wait_for
-from support import (BUDDYVM, ROOT, CheckedPool, agent_options, assert_refused, buddyvm, kernel,
-                     on_terminal, sh)
+from support import (BUDDYVM, ROOT, CheckedPool, assert_refused, buddyvm, kernel, on_terminal,
+                     save_with_agent, sh)
 
 BUSYBOX = kernel("6.1") / "packages/bin/busybox"
 
@@ -51,8 +51,10 @@ def shared_guest(tmp_path_factory):
         port = unused.getsockname()[1]
     with CheckedPool(directory / "sock", ["--pool", "512M", "--nodes", "2", "--swap",
                                           f"{directory}/swap,size=512M"]) as pool:
-        result = buddyvm("launch", pool.socket, *agent_options("6.1"), "--agent", "--disk",
-                         f"{directory}/disk,temp", "--net", f"user,forward={port}:7000")
+        snapshot = save_with_agent(directory, "6.1", "--disk", f"{directory}/disk,temp", "--net",
+                                   "user")
+        result = buddyvm("launch", pool.socket, "--from", snapshot, "--net",
+                         f"user,forward={port}:7000")
         assert (result.returncode, result.stdout, result.stderr) == (0, "vm0\n", "")
         yield Guest(pool, directory, port)
         pool.monitor("system_powerdown")

@@ -114,7 +114,7 @@ def test_uneven_guest_nodes_one_without_memory(serve):
 
 def test_memtester_finds_no_error_while_memory_moves_under_it(serve):
     pool = serve("--pool", "640M", "--nodes", "2")
-    guest = pool.boot("6.12", "--memory", "224M", "--cpus", "2")
+    guest = pool.clone("6.12", "--memory", "224M", "--cpus", "2")
     # The stuck-address test, which always runs, random values, and XOR.
     guest.start("MEMTESTER_TEST_MASK=3 memtester 24M 3 >/tmp/log; status=$?; "
                 "grep -c FAILURE /tmp/log; [ $status = 0 ]")

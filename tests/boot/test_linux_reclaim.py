@@ -8,7 +8,7 @@ from support import assert_no_oom_kill
 
 def test_freed_memory_comes_back_and_a_squeezed_guest_can_still_grow(serve):
     pool = serve()
-    guest = pool.boot("6.12", "--memory", "512M")
+    guest = pool.clone("6.12", "--memory", "512M")
     guest.sh("memhold fill a 256")
     full = pool.info(guest)["resident"]
     guest.sh("memhold free a")
@@ -28,7 +28,7 @@ def test_a_guest_is_squeezed_backed_off_from_when_it_thrashes_and_grows_back(ser
         disk.truncate(96 * MIB)
     # So much headroom that reclaim is at work long before anybody has to wait.
     pool = serve("--pool", "400M", "--set", "reclaim_headroom_percent=25")
-    guest = pool.boot("6.1", "--disk", f"{tmp}/disk,ro")
+    guest = pool.clone("6.1", "--disk", f"{tmp}/disk,ro")
     guest.sh("exec 3</dev/vda; cat /dev/vda >/dev/null")
     cached = pool.info(guest)["resident"]
 

@@ -1,4 +1,5 @@
-"""Many more Linux guests than would fit without the store."""
+"""Many more Linux guests than would fit without the store. Each boots, so that no file has its
+pages."""
 
 from driver import MIB
 from support import OVERHEAD, assert_no_oom_kill

@@ -3,15 +3,13 @@
 import pytest
 
 from driver import MIB, PAGE
-from support import OVERHEAD, assert_no_oom_kill, kernel
+from support import OVERHEAD, assert_no_oom_kill
 
 
 @pytest.mark.parametrize("reporting", [1, 0], ids=["as-they-come", "by-balloon-alone"])
 def test_three_guests_take_turns(serve, reporting):
     pool = serve("--pool", "768M", "--set", f"free_page_reporting={reporting}")
-    guests = [pool.linux(kernel(version), "--memory", "384M") for version in ("6.1", "6.12", "6.1")]
-    for guest in guests:
-        guest.wait_for_shell()
+    guests = [pool.clone(version, "--memory", "384M") for version in ("6.1", "6.12", "6.1")]
     for seed, guest in enumerate(guests * 2):
         guest.sh(f"memhold fill a 200 {seed} && memhold verify a && memhold free a")
     vmstat = pool.vmstat()

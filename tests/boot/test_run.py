@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from driver import PATIENCE_S, wait_for
-from support import BUDDYVM, ROOT, agent_options, assert_refused, buddyvm, kernel, sh
+from support import BUDDYVM, ROOT, agent_options, assert_refused, buddyvm, kernel, save_with_agent, sh
 
 USER = 1234
 SUITES = ["test.test_glob", "test.test_fcntl", "test.test_os.UtimeTests.test_utime",
@@ -32,6 +32,11 @@ def open_doors():
     sh("chmod 666 /dev/kvm /dev/userfaultfd")
     for directory in kernel("6.1").parents[:-1]:
         directory.chmod(directory.stat().st_mode | 0o005)
+
+
+@pytest.fixture(scope="module")
+def snapshot(tmp_path_factory):
+    return save_with_agent(tmp_path_factory.mktemp("original"), "6.12")
 
 
 @pytest.fixture
@@ -59,8 +64,8 @@ def test_a_program_is_compiled_and_run_in_the_guest(home, checkout, name, transp
     assert (home / "out").stat().st_uid == USER
 
 
-def test_a_crash_shows_the_kernels_last_lines(tmp):
-    result = buddyvm("run", *agent_options("6.1"), "--", "sh", "-c", "echo c >/proc/sysrq-trigger",
+def test_a_crash_shows_the_kernels_last_lines(snapshot, tmp):
+    result = buddyvm("run", "--from", snapshot, "--", "sh", "-c", "echo c >/proc/sysrq-trigger",
                      cwd=tmp)
     assert (result.returncode, result.stdout) == (125, "")
     assert "Kernel panic" in result.stderr and result.stderr.endswith("its kernel panicked\n")
@@ -74,9 +79,9 @@ def test_a_kernel_without_its_modules_says_what_it_lacks(serve, tmp):
     assert not pool.guests()
 
 
-def test_a_client_that_dies_takes_its_guest(serve, tmp):
+def test_a_client_that_dies_takes_its_guest(serve, snapshot, tmp):
     pool = serve()
-    client = subprocess.Popen([BUDDYVM, "launch", pool.socket, *agent_options("6.1"), "--serial",
+    client = subprocess.Popen([BUDDYVM, "launch", pool.socket, "--from", snapshot, "--serial",
                                f"file:{tmp}/log", "--", "sh", "-c",
                                "echo mark >/dev/console; echo; cat"],
                               stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=tmp)
@@ -98,7 +103,7 @@ def test_a_guest_cannot_restart_with_another_file_as_its_disk(serve, tmp):
     assert result.returncode == 125 and "disk has been replaced" in result.stderr
 
 
-def test_pythons_own_tests_pass_on_a_share_as_on_the_host(home):
+def test_pythons_own_tests_pass_on_a_share_as_on_the_host(home, snapshot):
     def outcomes(*wrapper):
         (directory := home / str(len(wrapper))).mkdir()
         result = subprocess.run(
@@ -109,4 +114,4 @@ def test_pythons_own_tests_pass_on_a_share_as_on_the_host(home):
         return re.findall(r"^(\w+ \([\w.]+\)).*?\.\.\. (ok|skipped)", result.stderr, re.M | re.S)
 
     on_host = outcomes()
-    assert len(on_host) > 40 and outcomes(BUDDYVM, "run", *agent_options("6.12"), "--") == on_host
+    assert len(on_host) > 40 and outcomes(BUDDYVM, "run", "--from", snapshot, "--") == on_host

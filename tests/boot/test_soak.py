@@ -25,13 +25,21 @@ EXCUSES = re.compile("|".join([
     "no memory for a block", "failed by injection", "this pool has no store"]))
 
 
-def exercise(rng, guest, ballooning, stop):
+def replace_by_clone(client, guest):
+    snapshot = client.socket.with_name(f"{guest.name}.snap")
+    client.monitor(f"save {guest.name} {snapshot}")
+    client.monitor(f"kill {guest.name}")
+    client.connections.pop().close()
+    guest.console = client.exerciser_from(snapshot, "--name", guest.name).console
+
+
+def exercise(rng, client, guest, ballooning, stop):
     """Keeps a record of what each chunk of its memory holds, and checks it."""
     seeds = {}
     for _ in range(rng.randrange(10, 60)):
         chunk = rng.randrange(CHUNKS)
         area = f"{chunk * CHUNK_MIB}M {CHUNK_MIB}M"
-        action = rng.choice(["fill", "fill", "verify", "churn", "disk"]
+        action = rng.choice(["fill", "fill", "verify", "churn", "disk", "clone"]
                             + ["inflate", "report"] * ballooning)
         if stop.is_set():
             break
@@ -40,6 +48,8 @@ def exercise(rng, guest, ballooning, stop):
             guest.do(f"fill {area} {seeds[chunk]}")
         elif action == "disk":
             guest.do(f"disk-write 0 {area} 0", f"touch {area}", f"disk-read 0 {area} 0")
+        elif action == "clone":
+            replace_by_clone(client, guest)
         elif action == "inflate":
             stride = rng.choice([1, 2, 7])
             guest.do(f"inflate {area} {stride}", f"verify {area} {seeds.pop(chunk)}",
@@ -50,6 +60,8 @@ def exercise(rng, guest, ballooning, stop):
         elif action == "churn":
             guest.start_churn(area)
             time.sleep(rng.random() / 10)
+            if rng.random() < 0.3:
+                replace_by_clone(client, guest)
             assert guest.stop_churn()["lost"] == 0
             del seeds[chunk]
         if chunk in seeds:
@@ -69,7 +81,7 @@ def live_and_die(pool, name, stop):
         if ballooning:
             # It claims to have nothing to spare, so that its record stays true.
             guest.do("balloon on", "stat available 0", "stat free 0")
-        exercise(rng, guest, ballooning, stop)
+        exercise(rng, client, guest, ballooning, stop)
         guest.console.send(rng.choice(["exit", "touch 0 all", "churn 0 32M"]))
         try:
             client.monitor(f"kill {name}")
@@ -140,6 +152,7 @@ def test_soak(serve, tmp, options, share):
     def has_moved_and_ballooned():
         vmstat = pool.vmstat()
         return (vmstat["pgmigrate_success"] and vmstat["balloon_returned"] and all(done)
+                and (share < 0.3 or vmstat["snapshot_in"])
                 and ("--dedup" not in options or vmstat["zswpin"]))
 
     before, stop, done = resources(), threading.Event(), [0, 0]

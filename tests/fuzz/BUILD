@@ -45,6 +45,7 @@ fuzz_library(
     "monitor": 700,
     "options": 8000,
     "share": 4000,
+    "snapshot": 1500,
     "topology": 22000,
     "uart": 12000,
 }.items()]

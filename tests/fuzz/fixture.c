@@ -126,7 +126,7 @@ struct guest_config guest_config_of(uint64_t nr_pages)
 				      .highest_zone = BUDDY_ZONE_MOVABLE };
 }
 
-static struct pool *lasting_pool(void)
+struct pool *lasting_pool(void)
 {
 	static struct pool *pool;
 

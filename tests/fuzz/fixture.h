@@ -50,7 +50,9 @@ struct guest *try_guest(struct pool *pool, const struct guest_config *config);
 #define LARGE_GUEST_PAGES ((GUEST_HOLE_START + BLOCK_BYTES) / PAGE_BYTES)
 
 struct guest_config guest_config_of(uint64_t nr_pages);
-/* A guest of a pool that lasts from input to input. Ending it checks the pool, before and after. */
+/* It lasts from input to input. */
+struct pool *lasting_pool(void);
+/* A guest of that pool. Ending it checks the pool, before and after. */
 struct guest *guest_begin(const struct guest_config *config);
 void guest_end(struct guest *guest);
 

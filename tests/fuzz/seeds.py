@@ -376,6 +376,34 @@ def share():
                + request(29, 0, "Q16x", 100) + request(3, 2, "16x") + request(39, 0))
 
 
+def snapshot():
+    """Written from docs/snapshot-format.md."""
+    def pieces(content):
+        return b"".join(pack("<H", len(data)) + data + pack("<H", len(zeros)) for data, zeros
+                        in re.findall(rb"(.*?)(\0{24,}|\Z)", content, re.S))
+
+    def device(kind, nr_queues, own, is_pci):
+        ring = pack("<I3Q", 8, 0x1000, 0x2000, 0x2800)
+        return (pack("<I3Q3B3I", kind, *[1 << 32] * 3, 15, 1, 1, 0, 0, 0)
+                + (ring + b"\1" + ring + pack("<3H", 0xffff, 0, 0)) * nr_queues + own
+                + (bytes(10) + pack("<4xH10xI236x", 6, 0xe0002000) + bytes(16 * (nr_queues + 1))
+                   + pack("<I", 1)) * is_pci)
+
+    for is_pci in 0, 1:
+        state = pack("<QBB2Q2B4BQ", 1024, 2, 2, 512, 512, 0, 1, is_pci, 1, 1, 0, 0x11ff0)
+        state += pack("<BB15s6s", 1, is_pci, b"tap0", b"\2mac..")
+        state += pack("<BHc3B20s5Q", 1, 1, b"/", 0, 1, 0, b"serial", 8192, 0, 0, 5 * 4096, 1)
+        state += pack("<QQQ64s64sQQ64x64s", 2, 0, 4096, b"\7", b"\x10", 1, 0, b"\xff")
+        state += pack("<H10I10I", 2, 0, *[0] * 9, 0xb, *[0] * 9) + pack("<I3Q", 1, 2, 3, 4)
+        state += bytes(3 * 512) + (bytes(6172) + pack("<QHIQ", 0, 1, 0x2ff, 6)) * 2
+        for kind, nr_queues, own in [
+                (5, 4, pack("<IIQBHBQQ", 9, 0, 9, 1, 3, 1, 9, 9)), (4, 1, b""), (2, 1, b""),
+                (1, 2, b""), (19, 3, pack("<IB", 1, 1)), (26, 2, pack("<I", 2))]:
+            state += device(kind, nr_queues, own, is_pci)
+        yield b"\0" + pieces(state + pack("<I12BcH5s", 0, *[1] * 12, b"l", 5, b"typed"))
+    yield b"\1" + pieces(pack("<16s5Q4040x", b"buddyvm-snapshot", 1, 0, 4096, 0, 0))
+
+
 def dictionary(name, seeds):
     """The seeds' words, and numbers at which limits lie."""
     limits = [0, 64, 256, 2 * MIB, 4 * MIB + 0x10000, 3 * GIB, 1 << 32, 1 << 42, 1 << 63, 1 << 64]
@@ -388,8 +416,8 @@ def dictionary(name, seeds):
 
 def main():
     name, directory, dictionary_path = sys.argv[1:]
-    makers = [agent, balloon, blk, fs, kernel, monitor, net, options, pci, rng, share, topology,
-              uart, virtqueue, vsock]
+    makers = [agent, balloon, blk, fs, kernel, monitor, net, options, pci, rng, share, snapshot,
+              topology, uart, virtqueue, vsock]
     seeds = list({maker.__name__: maker for maker in makers}[name]())
     for number, seed in enumerate(seeds):
         Path(directory, f"seed-{number}").write_bytes(seed)

@@ -89,12 +89,33 @@ static void amx_is_not_announced(void **state)
 	assert_int_equal(ask(&config, 0, 0x1d, 0).eax, 0);
 }
 
+static void a_host_must_have_every_feature_that_a_guest_has_seen(void **state)
+{
+	struct kvm_cpuid2 *saved = cpuid_create(), *host = cpuid_create();
+	struct error error;
+
+	(void)state;
+	saved->nent = host->nent = ARRAY_SIZE(intel);
+	memcpy(saved->entries, intel, sizeof(intel));
+	memcpy(host->entries, intel, sizeof(intel));
+	host->entries[4].edx = 0x00800030; /* one more, and no AMX, which the guest never saw */
+	assert_int_equal(cpuid_check_offers(host, saved, &error), 0);
+	assert_int_equal(cpuid_check_offers(saved, host, &error), -ENOTSUP);
+	assert_non_null(strstr(error.text, "CPUID 0x7.0 EDX, bit 5"));
+	host->entries[0].ebx++;
+	assert_int_equal(cpuid_check_offers(host, saved, &error), -ENOTSUP);
+	assert_non_null(strstr(error.text, "vendor"));
+	free(saved);
+	free(host);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(each_node_is_a_socket_that_shares_its_last_cache),
 		cmocka_unit_test(the_most_uneven_guest_has_distinct_ids_and_no_socket_spans_nodes),
 		cmocka_unit_test(amx_is_not_announced),
+		cmocka_unit_test(a_host_must_have_every_feature_that_a_guest_has_seen),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -78,6 +78,7 @@ PACKAGES = [
     "core",
     "store",
     "compress",
+    "origin",
     "migrate",
     "balloon",
     "reclaim",
