@@ -35,7 +35,9 @@ uint64_t codec_value(struct codec *codec, uint64_t value, size_t size, uint64_t 
 	if (codec->loading)
 		value = 0;
 	codec_bytes(codec, &value, size);
-	return codec_require(codec, value <= max, "a number is out of range") ? value : 0;
+	return codec_require(codec, value <= max, "a number is out of range") || !codec->loading
+		       ? value
+		       : 0;
 }
 
 void codec_text(struct codec *codec, char **text)

@@ -21,6 +21,7 @@
 #define ECX_TSC_DEADLINE BIT(24)
 #define ECX_HYPERVISOR BIT(31)
 #define EDX_MANY_THREADS BIT(28)
+#define ECX_7_0_SHADOW_STACK BIT(7)
 #define EDX_7_0_AMX (BIT(22) | BIT(24) | BIT(25))
 #define EAX_7_1_AMX BIT(21)
 #define EDX_7_1_AMX BIT(8)
@@ -78,7 +79,7 @@ struct cpu_topology cpu_topology(const struct vm_config *config)
 /*
  * A guest that ran guests of its own could pin pages, so it may not. AMX would need a permission
  * that costs every vCPU 8 KiB, and without which KVM announces the instructions but not their
- * state.
+ * state. A snapshot has no shadow stack pointer.
  */
 static void hide_features(struct kvm_cpuid_entry2 *leaf)
 {
@@ -87,8 +88,10 @@ static void hide_features(struct kvm_cpuid_entry2 *leaf)
 		leaf->ecx = (leaf->ecx & ~ECX_VMX) | ECX_HYPERVISOR;
 		break;
 	case LEAF_MORE_FEATURES:
-		if (leaf->index == 0)
+		if (leaf->index == 0) {
+			leaf->ecx &= ~ECX_7_0_SHADOW_STACK;
 			leaf->edx &= ~EDX_7_0_AMX;
+		}
 		if (leaf->index == 1) {
 			leaf->eax &= ~EAX_7_1_AMX;
 			leaf->edx &= ~EDX_7_1_AMX;

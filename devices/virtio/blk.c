@@ -50,13 +50,15 @@ static void put_buffer(struct blk_device *blk, uint8_t *buffer)
 static int copy_from_guest(struct guest *guest, struct virtq_stream *stream, void *data,
 			   size_t size)
 {
-	struct error error;
 	int ret = size > stream->size ? -EINVAL : 0;
 
 	for (size_t done = 0; !ret && done < size;) {
 		struct virtq_segment piece = virtq_take(stream, size - done);
 
-		ret = guest_read(guest, piece.address, (uint8_t *)data + done, piece.size, &error);
+		ret = guest_read(guest, piece.address, (uint8_t *)data + done, piece.size, NULL);
+		/* A fault then ends the guest, and says why. */
+		if (ret == -EBADMSG)
+			guest_touch(piece.bytes, piece.size);
 		done += piece.size;
 	}
 	return ret;

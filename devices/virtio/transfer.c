@@ -26,8 +26,13 @@ static void transfer_queue(struct virtio_device *device, struct virtq *queue, st
 	struct virtq_layout layout = queue->layout;
 
 	transfer_layout(&layout, codec);
+
+	uint64_t features = codec_value(codec, queue->has_indirect, 1, 1)
+			    << VIRTIO_RING_F_INDIRECT_DESC;
+
+	features |= codec_value(codec, queue->has_event_index, 1, 1) << VIRTIO_RING_F_EVENT_IDX;
 	if (codec->loading)
-		codec_require(codec, !virtq_init(queue, device->guest, &layout, device->features),
+		codec_require(codec, !virtq_init(queue, device->guest, &layout, features),
 			      "a queue is malformed");
 	codec_number(codec, queue->next_available, 2);
 	codec_number(codec, queue->next_used, 2);

@@ -53,14 +53,16 @@ int guest_read(struct guest *guest, uint64_t address, void *data, size_t size, s
 	const uint8_t *from = guest_span(guest, address, size);
 
 	if (!from)
-		return not_ram(guest, address, size, error);
+		return error ? not_ram(guest, address, size, error) : -EFAULT;
 	for (size_t done = 0, chunk; done < size; done += chunk) {
 		chunk = bytes_in_page(address + done, size - done);
 
 		int ret = read_page(guest, from + done, (uint8_t *)data + done, chunk);
 
+		if (ret && error)
+			*error = fault_explain(guest, ret);
 		if (ret)
-			return fail(error, EIO, "%s", fault_explain(guest, ret).text);
+			return ret;
 	}
 	return 0;
 }

@@ -5,7 +5,10 @@
 #include "mm/core/core.h"
 #include "mm/store/saved.h"
 
-/* Reading changes nothing. Writing fails with a message when no frame can be found. */
+/*
+ * Reading changes nothing; -EBADMSG if the page's snapshot is at fault. A device's thread may not
+ * find out why, and so gives no error. Writing fails with a message when no frame can be found.
+ */
 int guest_read(struct guest *guest, uint64_t address, void *data, size_t size, struct error *error);
 int guest_write(struct guest *guest, uint64_t address, const void *data, size_t size,
 		struct error *error);

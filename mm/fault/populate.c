@@ -95,6 +95,11 @@ int populate_guest(struct guest *guest, struct error *error)
 	for (uint64_t page = 0; !ret && page < guest->config.nr_pages;) {
 		struct block *block = block_lock(guest, page / BLOCK_PAGES);
 		struct page_mask resident = block_resident_pages(block);
+
+		/* A clone keeps its balloon, unless it is pinned. */
+		if (!guest->config.pin)
+			resident = mask_with(resident, &block->ballooned);
+
 		unsigned missing = mask_next(&resident, page % BLOCK_PAGES, false);
 
 		block_unlock(block);

@@ -3,6 +3,7 @@
 #include "mm/core/pages.h"
 #include "mm/reclaim/probe.h"
 #include "mm/reclaim/state.h"
+#include "mm/store/store.h"
 
 /* For one zone in one call, unless the lists are empty. */
 #define DEACTIVATE_BATCH 32
@@ -72,11 +73,15 @@ bool inactive_may_evict(const struct guest *guest, const struct block *block)
 		       MAX(guest->config.min_pages, guest->nr_kept) + block->stats[STAT_RESIDENT];
 }
 
-static bool has_way_out(const struct guest *guest, const struct block *block)
+/* While there are clones, eviction is tried even if the store has no room. */
+static bool has_way_out(struct guest *guest, const struct block *block)
 {
-	return reclaim_can_swap(guest->pool) ||
-	       ((guest->pool->store || guest->origin) && !probe_is_rejected(guest, block) &&
-		!probe_would_thrash(guest, block));
+	const struct pool *pool = guest->pool;
+
+	return reclaim_can_swap(pool) ||
+	       ((guest->origin || !pool->nr_clones ||
+		 store_has_room(pool, guest_allowed_nodes(guest))) &&
+		!probe_is_rejected(guest, block) && !probe_would_thrash(guest, block));
 }
 
 /* With `insist`, also a block that is on the list of another zone in which it has frames. */

@@ -144,9 +144,9 @@ struct store_outcome probe_store(struct guest *guest, struct block *block, enum 
 	struct store_outcome outcome = { 0 };
 	struct probe *probe = &block->probe;
 
-	if (!guest->pool->store)
+	if (goal == PROBE_DROP)
 		outcome.nr_rejected = block->stats[STAT_INACTIVE];
-	else if (goal != PROBE_DROP)
+	else
 		outcome = store_block(guest, block, goal == PROBE_INSIST);
 	outcome.nr_left += nr_dropped;
 	outcome.nr_freed += nr_dropped;

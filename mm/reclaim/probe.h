@@ -34,7 +34,7 @@ void probe_note_loaded(struct block *block, unsigned nr_pages);
 /* What is to become of inactive pages. Each does what those before it do. */
 enum probe_goal {
 	PROBE_DROP,   /* those that a clone's snapshot has */
-	PROBE_STORE,  /* the others, if there is a store */
+	PROBE_STORE,  /* the others */
 	PROBE_INSIST, /* as in struct store_request */
 };
 

@@ -133,13 +133,15 @@ def test_clones_share_a_pool_that_has_neither_store_nor_swap_until_they_write(se
 
 def test_the_pages_that_one_clone_touched_are_fetched_ahead_for_the_next(serve, tmp):
     pool = serve()
-    snapshot = saved_guest(pool, tmp / "snap", "fill 0 16M 1")
+    snapshot = saved_guest(pool, tmp / "snap", "fill 0 16M 1", "balloon on", "inflate 20M 4M 2")
     faults = []
     for _ in range(2):
         before = pool.vmstat()["pgfault"]
         pool.exerciser_from(snapshot).do("verify 0 16M 1 16")
         faults.append(pool.vmstat()["pgfault"] - before)
     assert faults[0] > 256 > 16 > faults[1] and pool.vmstat()["snapshot_ahead"] > 256
+    populated = pool.info(pool.exerciser_from(snapshot, "--populate"))
+    assert (populated["resident"], populated["ballooned"]) == (62 * MIB, 2 * MIB)
     pinned = pool.exerciser_from(snapshot, "--pin")
     assert (pool.info(pinned)["resident"], pool.info(pinned)["saved"]) == (64 * MIB, 0)
     pinned.do("verify 0 16M 1")
@@ -240,6 +242,15 @@ def test_a_clone_ends_rather_than_run_on_wrong_bytes(serve, tmp, cause):
         clone.do("verify 0 8M 1")
     assert pool.qmp.event("SHUTDOWN")["data"]["reason"] == "host-error" and cause in pool.log()
     pool.assert_all_free()
+
+
+def test_a_damaged_page_does_not_reach_a_disk(serve, tmp):
+    (tmp / "disk").write_bytes(bytes(8 * MIB))
+    pool = serve()
+    flip(saved_guest(pool, tmp / "snap", "fill 0 8M 1", options=["--disk", tmp / "disk"]), 6 * MIB)
+    with refused("no .* came"):
+        pool.exerciser_from(tmp / "snap").do("disk-write 0 0 8M 0")
+    assert "is damaged" in pool.log() and (tmp / "disk").read_bytes()[-MIB:] == bytes(MIB)
 
 
 def test_a_save_that_fails_loses_neither_the_guest_nor_the_older_file(serve, tmp):

@@ -385,14 +385,14 @@ def snapshot():
     def device(kind, nr_queues, own, is_pci):
         ring = pack("<I3Q", 8, 0x1000, 0x2000, 0x2800)
         return (pack("<I3Q3B3I", kind, *[1 << 32] * 3, 15, 1, 1, 0, 0, 0)
-                + (ring + b"\1" + ring + pack("<3H", 0xffff, 0, 0)) * nr_queues + own
+                + (ring + b"\1" + ring + pack("<2B3H", 0, 0, 0xffff, 0, 0)) * nr_queues + own
                 + (bytes(10) + pack("<4xH10xI236x", 6, 0xe0002000) + bytes(16 * (nr_queues + 1))
                    + pack("<I", 1)) * is_pci)
 
     for is_pci in 0, 1:
         state = pack("<QBB2Q2B4BQ", 1024, 2, 2, 512, 512, 0, 1, is_pci, 1, 1, 0, 0x11ff0)
-        state += pack("<BB15s6s", 1, is_pci, b"tap0", b"\2mac..")
-        state += pack("<BHc3B20s5Q", 1, 1, b"/", 0, 1, 0, b"serial", 8192, 0, 0, 5 * 4096, 1)
+        state += pack("<BB6s", 1, 1, b"\2mac..")
+        state += pack("<BH7s3B20s5Q", 1, 7, b"/bin/sh", 0, 1, 0, b"serial", 8192, 0, 0, 5 * 4096, 1)
         state += pack("<QQQ64s64sQQ64x64s", 2, 0, 4096, b"\7", b"\x10", 1, 0, b"\xff")
         state += pack("<H10I10I", 2, 0, *[0] * 9, 0xb, *[0] * 9) + pack("<I3Q", 1, 2, 3, 4)
         state += bytes(3 * 512) + (bytes(6172) + pack("<QHIQ", 0, 1, 0x2ff, 6)) * 2

@@ -76,30 +76,38 @@ static int take_shape(struct options *options, const struct vm_config *shape, st
 	return options_check_min_memory(memory, error) ? -EDOM : 0;
 }
 
-/* A snapshot is untrusted, so it cannot have a file written to that is not its neighbour. */
-static int find_disk(struct disk_config *disk, const struct snapshot *snapshot, unsigned index,
+/*
+ * A snapshot is untrusted. It can have only its neighbour written to, and another file read only if
+ * it has the checksum of that: anyone who can see a file can make its stamp.
+ */
+static int find_disk(struct disk_config *disk, struct snapshot *snapshot, unsigned index,
 		     struct error *error)
 {
 	const char *saved = snapshot->disks[index].path;
 	bool is_written = !disk->read_only && !disk->temporary;
-	char *directory = path_directory(snapshot->memory.path);
+	char *real = realpath(snapshot->memory.path, NULL);
+	char *directory = path_directory(real ? real : snapshot->memory.path);
 	char *beside = path_join(directory, basename(saved));
 	struct stat status;
 
-	if (!is_written && !stat(saved, &status))
+	if (!is_written && strcmp(saved, beside) != 0 && !stat(saved, &status) &&
+	    S_ISREG(status.st_mode)) {
 		disk->path = must(strdup(saved));
-	else if (!lstat(beside, &status) && S_ISREG(status.st_mode))
+		snapshot->disks[index].stamp = 0;
+	} else if (!lstat(beside, &status) && S_ISREG(status.st_mode)) {
 		disk->path = must(strdup(beside));
+	}
+	free(real);
 	free(directory);
 	free(beside);
 	if (disk->path)
 		return 0;
 	return fail(error, ENOENT, "the snapshot's %sdisk %s is %s; name it with --disk",
 		    is_written ? "writable " : "", saved,
-		    is_written ? "not beside it" : "neither there nor beside it");
+		    is_written ? "not beside it" : "not a regular file there or beside it");
 }
 
-static int take_disks(struct vm_config *vm, const struct snapshot *snapshot, struct error *error)
+static int take_disks(struct vm_config *vm, struct snapshot *snapshot, struct error *error)
 {
 	const struct vm_config *shape = &snapshot->shape;
 	int ret = 0;
@@ -135,6 +143,11 @@ static int take_nets(struct vm_config *vm, const struct vm_config *shape, struct
 		const struct net_config *saved = &shape->nets[i];
 		struct net_config *net = &vm->nets[i];
 
+		/* Which tap a guest is on is not for a file to choose. */
+		if (i == vm->nr_nets && !saved->is_user)
+			return fail(error, EDOM,
+				    "the snapshot's guest has a card on a tap; give it one, with "
+				    "--net tap=NAME");
 		if (i == vm->nr_nets)
 			vm->nets[vm->nr_nets++] = *saved;
 		if (net->is_user != saved->is_user)

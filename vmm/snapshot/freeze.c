@@ -20,12 +20,17 @@ struct watch {
 	struct vm *vm;
 };
 
-/* Whoever ends the guest waits for us. */
+static bool has_ended(struct vm *vm)
+{
+	return vm_is_ending(vm) || vm->machine->state == RUN_HALTED;
+}
+
+/* Whoever ends or restarts the guest waits for us. */
 static bool step(struct progress *progress, uint64_t done, uint64_t total)
 {
 	struct watch *watch = container_of(progress, struct watch, progress);
 
-	return !vm_is_ending(watch->vm) && progress_step(watch->client, done, total);
+	return !has_ended(watch->vm) && progress_step(watch->client, done, total);
 }
 
 /* Returns false at the deadline. Only an interruption sets *ret. */
@@ -115,7 +120,8 @@ static int write_frozen(struct watch *watch, const struct freeze_job *job,
 	vm_apply_run_state(vm);
 	if (ret == -EINTR)
 		error_set(error, 0, "%s; %s is as it was",
-			  vm_is_ending(vm) ? "the guest has ended" : "interrupted", file->path);
+			  has_ended(vm) ? "the guest has ended or is restarting" : "interrupted",
+			  file->path);
 	return ret;
 }
 
@@ -132,8 +138,8 @@ static int check_target(const struct vm *vm, const struct freeze_job *job, const
 			    path);
 	if (file_open(&old, path, O_RDWR, error))
 		return 0;
-	if (!job->is_snapshot || !snapshot_is_at(old.fd))
-		ret = file_lock(old.fd, path, true, "name another file", error);
+	ret = file_lock(old.fd, path, !job->is_snapshot || !snapshot_is_at(old.fd),
+			"name another file", error);
 	close(old.fd);
 	return ret;
 }

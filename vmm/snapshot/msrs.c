@@ -4,6 +4,10 @@
 
 #include "vmm/snapshot/processors.h"
 
+#define MSR_TSC_DEADLINE 0x6e0
+#define LAPIC_TIMER_MODE(lapic) ((lapic).regs[0x322] >> 1 & 3)
+#define MODE_DEADLINE 2
+
 struct range {
 	uint32_t first, last;
 };
@@ -85,6 +89,11 @@ int msrs_write(const struct vcpu_state *state, const struct vcpu *vcpu, struct e
 	     msr++) {
 		uint64_t wanted = msr->data, value;
 
+		/* It may have fired just after the APIC was read. One tick too many does no harm.
+		 */
+		if (msr->index == MSR_TSC_DEADLINE &&
+		    LAPIC_TIMER_MODE(state->lapic) == MODE_DEADLINE)
+			wanted = MAX(wanted, 1);
 		msr_read(vcpu->fd, msr->index, &value);
 		if (value != wanted && !is_left_out(msr->index) &&
 		    !access_msr(vcpu->fd, KVM_SET_MSRS, msr->index, &wanted))

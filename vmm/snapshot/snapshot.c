@@ -47,10 +47,7 @@ static void transfer_shape(struct snapshot *snapshot, struct codec *codec)
 	codec_bounded(codec, shape->nr_nets, 1, VM_MAX_NETS);
 	for (struct net_config *net = shape->nets; net < shape->nets + shape->nr_nets; net++) {
 		codec_flag(codec, net->is_user);
-		codec_bytes(codec, net->tap, IFNAMSIZ - 1);
 		codec_bytes(codec, net->mac, ETH_ALEN);
-		/* The kernel would make up a tap for such a name. */
-		codec_require(codec, *net->tap && !strchr(net->tap, '%'), "a card has no tap");
 	}
 	codec_bounded(codec, shape->nr_disks, 1, VM_MAX_DISKS);
 	for (unsigned i = 0; i < shape->nr_disks; i++)

@@ -136,7 +136,7 @@ TEST(a_page_from_another_place_of_the_file_does_not_pass)
 
 	memory.blocks[1].offset = memory.blocks[0].offset;
 	assert_int_equal(guest_read(clone, PAGE_BYTES, &byte, 1, &error), 0);
-	assert_int_equal(guest_read(clone, BLOCK_BYTES + PAGE_BYTES, &byte, 1, &error), -EIO);
+	assert_int_equal(guest_read(clone, BLOCK_BYTES + PAGE_BYTES, &byte, 1, &error), -EBADMSG);
 	end_all(pool);
 	discard(&memory);
 }
