@@ -193,7 +193,8 @@ def test_a_temporary_disk_keeps_its_writes_to_itself(guest):
 def test_file_io_survives_ballooning_swap_and_migration(guest, tmp):
     pool, data = guest.pool, random.Random(3).randbytes(4 * MIB)
     (tmp / "0").write_bytes(data)
-    copying = guest.start("echo; n=0; until [ -e stop ]; do "
+    # A clone holds only what it has touched, which alone would fit beside the held blocks.
+    copying = guest.start("yes | head -c 64M >/dev/shm/ballast; echo; n=0; until [ -e stop ]; do "
                           "dd if=$n of=$((n + 1)) bs=256K iflag=direct status=none || exit; "
                           "n=$((n + 1)); done; md5sum <$n")
     before = pool.vmstat()
@@ -209,5 +210,5 @@ def test_file_io_survives_ballooning_swap_and_migration(guest, tmp):
     assert copying.communicate(timeout=PATIENCE_S)[0].split()[0].decode() == (
         hashlib.md5(data).hexdigest())
     for counter in "pgmigrate_success", "pswpin", "balloon_returned":
-        assert pool.vmstat()[counter] > before[counter]
+        assert pool.vmstat()[counter] > before[counter], counter
     assert sh("cat [0-9]* | wc -c") == b"%d\n" % (len(data) * (len(os.listdir(tmp)) - 1))
