@@ -278,14 +278,15 @@ def test_a_save_that_fails_loses_neither_the_guest_nor_the_older_file(serve, tmp
 
 def test_a_long_save_shows_progress_and_ends_with_its_guest(serve, tmp):
     pool = serve()
-    pool.start("--memory", "32G")
+    with open(tmp / "disk", "wb") as disk:
+        disk.truncate(1 << 40)  # its checksum would take minutes
+    pool.start("--disk", tmp / "disk")
     watcher = pool.connect()
     watcher.call("watch-progress")
     watcher.send({"execute": "save", "arguments": {"file": str(tmp / "snap")}})
-    assert watcher.event("PROGRESS")["data"]["total"] == 512 * 32
+    wait_for(lambda: watcher.event("PROGRESS")["data"]["total"] == 1 << 40, "it reads the disk")
     pool.monitor("kill")
-    reply = watcher.reply()
-    assert (tmp / "snap").exists() if "return" in reply else "has ended" in reply["error"]["desc"]
+    assert "has ended" in watcher.reply()["error"]["desc"] and not (tmp / "snap").exists()
 
 
 def test_gdb_finds_bytes_and_registers_in_a_dump(serve, tmp):
