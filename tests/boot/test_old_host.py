@@ -18,7 +18,7 @@ def test_doctor_says_what_the_host_gets_and_move_is_refused(tmp):
 def test_linux_is_ballooned_and_migrated_and_has_huge_pages(serve):
     pool = serve("--pool", "640M", "--nodes", "2")
     guest = pool.clone("6.1", "--memory", "256M")
-    guest.sh("memhold fill kept 32 && memhold fill scratch 96 && memhold free scratch")
+    guest.sh("memhold fill kept 48 && memhold fill scratch 96 && memhold free scratch")
     pool.monitor("balloon vm0 144M")
     wait_for(lambda: pool.rss() <= 144 * MIB + OVERHEAD, "the host has the memory")
     pool.monitor("migrate-pages vm0 0 1")
