@@ -10,6 +10,7 @@ cc_library(
         "//devices:__subpackages__",
         "//job:__subpackages__",
         "//mm:__subpackages__",
+        "//oci:__subpackages__",
         "//tests:__subpackages__",
         "//vmm:__subpackages__",
     ],

@@ -14,7 +14,7 @@ static void name_draft(struct new_file *file)
 	uint64_t number = 0;
 
 	if (getrandom(&number, sizeof(number), 0) < 0 ||
-	    asprintf(&file->draft, "%s/.buddyvm-%016lx", file->directory, number) < 0)
+	    asprintf(&file->draft, "%s/" NEW_FILE_DRAFT "%016lx", file->directory, number) < 0)
 		abort();
 }
 
@@ -67,4 +67,17 @@ void new_file_close(struct new_file *file)
 	close_fd(file->fd);
 	free(file->draft);
 	free(file->directory);
+}
+
+int new_file_put(const char *path, const char *text, struct error *error)
+{
+	struct new_file file;
+	int ret = new_file_open(&file, path, error);
+
+	if (!ret && (ret = write_at(file.fd, text, strlen(text), 0)))
+		error_set(error, -ret, "cannot write %s", path);
+	if (!ret)
+		ret = new_file_commit(&file, error);
+	new_file_close(&file);
+	return ret;
 }

@@ -4,6 +4,9 @@
 
 #include "base/file.h"
 
+/* How the name of an unfinished one starts. */
+#define NEW_FILE_DRAFT ".buddyvm-"
+
 struct new_file {
 	int fd;
 	const char *path;
@@ -17,5 +20,7 @@ int new_file_open(struct new_file *file, const char *path, struct error *error);
 int new_file_commit(struct new_file *file, struct error *error);
 /* Removes it unless it has been committed. */
 void new_file_close(struct new_file *file);
+/* All three at once. */
+int new_file_put(const char *path, const char *text, struct error *error);
 
 #endif

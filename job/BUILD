@@ -1,4 +1,5 @@
 package(default_visibility = [
+    "//oci:__subpackages__",
     "//tests:__subpackages__",
     "//vmm:__subpackages__",
 ])

@@ -14,6 +14,7 @@ struct share_config {
 	char *path;
 	char *at; /* NULL for the same path */
 	bool read_only;
+	bool is_flat; /* without what is mounted within it */
 };
 
 /* A job is a command and its surroundings. The other strings are the command line's. */
@@ -26,6 +27,12 @@ struct job_config {
 	const char **variables; /* NAME or NAME=VALUE */
 	unsigned nr_variables;
 	uint64_t timeout_ms; /* 0 for none */
+
+	/* For a container's process, which has only the variables given and may share files: */
+	enum command_kind kind;
+	bool root_is_writable;
+	unsigned umask;
+	const struct steps *network, *setup;
 };
 
 struct user_net_config {
@@ -33,6 +40,7 @@ struct user_net_config {
 		uint16_t host, guest;
 	} forwards[USER_NET_MAX_FORWARDS];
 	unsigned nr_forwards;
+	int tap; /* a container's, which takes the network's place; otherwise 0 */
 };
 
 #endif

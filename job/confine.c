@@ -92,36 +92,41 @@ static void cover_system_directories(void)
 }
 
 /* From the root of a tree that is mounted nowhere, ".." leads nowhere. Its descriptor must stay. */
-static int detach_directory(const char *path, bool read_only, bool is_root, int *top,
-			    struct error *error)
+static int detach(const char *path, unsigned how, bool is_file, int *top, struct error *error)
 {
 	struct mount_attr flags = { .attr_set = MOUNT_ATTR_NODEV | MOUNT_ATTR_NOSUID |
-						(read_only ? MOUNT_ATTR_RDONLY : 0) };
+						(how & CONFINE_READ_ONLY ? MOUNT_ATTR_RDONLY : 0) };
 	int own_files = open_tree(AT_FDCWD, OWN_FILES, OPEN_TREE_CLONE);
 
-	if (own_files < 0 || chdir(path))
+	if (own_files < 0 || (!is_file && chdir(path)))
 		return fail_errno(error, "cannot share %s", path);
-	if (is_root)
+	if (how & CONFINE_ROOT)
 		cover_system_directories();
-	*top = open_tree(AT_FDCWD, ".", OPEN_TREE_CLONE | AT_RECURSIVE);
+	*top = open_tree(AT_FDCWD, is_file ? path : ".",
+			 OPEN_TREE_CLONE | (how & CONFINE_FLAT ? 0 : AT_RECURSIVE));
 	if (*top < 0 ||
 	    mount_setattr(*top, "", AT_EMPTY_PATH | AT_RECURSIVE, &flags, sizeof(flags)) ||
-	    fchdir(*top) || chroot(".") || fchdir(own_files))
+	    fchdir(is_file ? own_files : *top) || chroot(".") || fchdir(own_files))
 		return fail_errno(error, "cannot confine the file server to %s", path);
 	return 0;
 }
 
-int confine_to_directory(const char *path, bool read_only, bool is_root, int *top,
-			 struct error *error)
+int confine_to_share(const char *path, unsigned how, int *top, struct error *error)
 {
+	struct stat status;
+	bool is_file = !stat(path, &status) && !S_ISDIR(status.st_mode);
 	int ret;
 
 	if (enter_namespace())
-		ret = detach_directory(path, read_only, is_root, top, error);
+		ret = detach(path, how, is_file, top, error);
+	else if (is_file || (how & CONFINE_FLAT))
+		ret = fail(error, ENOTSUP, "cannot share %s without a mount namespace", path);
 	else if ((*top = open(path, O_PATH | O_DIRECTORY)) < 0 || chdir(OWN_FILES))
 		ret = fail_errno(error, "cannot share %s", path);
 	else
-		ret = landlock(path, read_only ? ACCESS_READ : ACCESS_ALL & ~ACCESS_NEVER, error);
+		ret = landlock(path,
+			       how & CONFINE_READ_ONLY ? ACCESS_READ : ACCESS_ALL & ~ACCESS_NEVER,
+			       error);
 	return ret ? ret : keep_capabilities(OWNER_CAPABILITIES, error);
 }
 

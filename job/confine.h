@@ -8,12 +8,14 @@
 #include "base/error.h"
 #include "base/util.h"
 
-/*
- * Leaves only this directory, and opens it. The working directory becomes /proc/self/fd.
- * For a guest's root, the host's /dev, /proc, /sys and /run are left out.
- */
-int confine_to_directory(const char *path, bool read_only, bool is_root, int *top,
-			 struct error *error);
+enum {
+	CONFINE_READ_ONLY = 1 << 0,
+	CONFINE_ROOT = 1 << 1, /* the host's /dev, /proc, /sys and /run are left out */
+	CONFINE_FLAT = 1 << 2, /* and with this, all that is mounted within it */
+};
+
+/* Leaves only this directory or file, and opens it. The working directory becomes /proc/self/fd. */
+int confine_to_share(const char *path, unsigned how, int *top, struct error *error);
 /* Leaves only /etc/resolv.conf, to read. */
 int confine_to_resolver(struct error *error);
 /*

@@ -8,6 +8,19 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+static const int ignored_signals[] = {
+	/* The write that raises either also fails, and the guest is told. */
+	SIGPIPE,
+	SIGXFSZ,
+	/* A scheduler sends these to a job's every process. The command needs us while it ends. */
+	SIGHUP,
+	SIGINT,
+	SIGQUIT,
+	SIGTERM,
+	SIGUSR1,
+	SIGUSR2,
+};
+
 struct report {
 	int ret;
 	struct error error;
@@ -36,9 +49,8 @@ static void helper_main(const struct helper_ops *ops, void *context, int pool, i
 	for (char **variable = environ; *variable; variable++)
 		explicit_bzero(*variable, strlen(*variable));
 	clearenv();
-	/* The write that raises either also fails, and the guest is told. */
-	signal(SIGPIPE, SIG_IGN);
-	signal(SIGXFSZ, SIG_IGN);
+	for (size_t i = 0; i < ARRAY_SIZE(ignored_signals); i++)
+		signal(ignored_signals[i], SIG_IGN);
 	sigemptyset(&none);
 	sigprocmask(SIG_SETMASK, &none, NULL);
 

@@ -5,6 +5,8 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "job/steps.h"
+
 #define STANDARD_PATH "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 static bool is_within(const char *path, const char *directory)
@@ -14,8 +16,7 @@ static bool is_within(const char *path, const char *directory)
 	return !strncmp(path, directory, length) && (!path[length] || path[length] == '/');
 }
 
-/* Without "//", "/./" and "/../", taking no link into account. */
-static char *normal_path(const char *base, const char *path)
+char *normal_path(const char *base, const char *path)
 {
 	char *normal = zalloc(strlen(base) + strlen(path) + 3), *end = normal;
 
@@ -33,9 +34,11 @@ static char *normal_path(const char *base, const char *path)
 }
 
 /* With no at, it appears where it really is on the host. */
-static int add_share(struct job *job, const char *option, const char *path, const char *at,
-		     bool read_only, struct error *error)
+static int add_share(struct job *job, const char *option, struct share_config config,
+		     struct error *error)
 {
+	const char *path = config.path, *at = config.at;
+	bool may_be_file = job->config->kind && job->nr_shares;
 	char *real = realpath(path, NULL);
 	struct stat status;
 
@@ -44,10 +47,14 @@ static int add_share(struct job *job, const char *option, const char *path, cons
 
 	struct job_share *added = &job->shares[job->nr_shares++];
 
-	added->share = (struct share){ .path = real, .read_only = read_only };
+	added->share = (struct share){ .path = real,
+				       .read_only = config.read_only,
+				       .is_flat = config.is_flat };
 	added->at = normal_path("/", at ? at : real);
-	if (stat(real, &status) || !S_ISDIR(status.st_mode))
-		return fail(error, ENOTDIR, "%s: %s is not a directory", option, path);
+	if (stat(real, &status) ||
+	    !(S_ISDIR(status.st_mode) || (may_be_file && S_ISREG(status.st_mode))))
+		return fail(error, ENOTDIR, "%s: %s is not a directory%s", option, path,
+			    may_be_file ? " or a regular file" : "");
 	added->file = (struct file_id){ status.st_dev, status.st_ino };
 	if (added > job->shares && !strcmp(added->at, "/"))
 		return fail(error, EINVAL,
@@ -66,7 +73,8 @@ static int add_working_directory(struct job *job, const char *path, struct error
 		if (!strcmp(other->at, path) ||
 		    (is_within(path, other->at) && !strcmp(other->at, other->share.path)))
 			return 0;
-	return strcmp(path, "/") ? add_share(job, "the working directory", path, NULL, false, error)
+	return strcmp(path, "/") ? add_share(job, "the working directory",
+					     (struct share_config){ .path = (char *)path }, error)
 				 : 0;
 }
 
@@ -88,7 +96,8 @@ static void add_fences(struct job *job)
 {
 	const struct job_share *end = job->shares + job->nr_shares;
 
-	for (struct job_share *outer = job->shares + 1; outer < end; outer++)
+	for (struct job_share *outer = job->shares + !job->config->root_is_writable; outer < end;
+	     outer++)
 		for (const struct job_share *inner = job->shares + 1; inner < end; inner++)
 			if (inner->share.read_only &&
 			    is_within(inner->share.path, outer->share.path))
@@ -108,12 +117,16 @@ int job_init(struct job *job, const struct job_config *config, struct error *err
 	if (!here)
 		return fail_errno(error, "cannot find the working directory");
 
-	int ret = add_share(job, "--root", config->root ? config->root : "/", "/", true, error);
+	const struct share_config root = { (char *)(config->root ? config->root : "/"), "/",
+					   .read_only = !config->root_is_writable };
+	int ret = config->kind == COMMAND_EXEC
+			  ? 0
+			  : add_share(job, config->kind ? "the root" : "--root", root, error);
 
-	job->shares[0].share.is_root = true;
+	job->shares[0].share.is_root = !config->kind;
 	for (const struct share_config *share = config->shares;
 	     !ret && share < config->shares + config->nr_shares; share++)
-		ret = add_share(job, "--share", share->path, share->at, share->read_only, error);
+		ret = add_share(job, config->kind ? "a bind mount" : "--share", *share, error);
 	if (!ret)
 		ret = add_working_directory(job, here, error);
 	job->directory = normal_path(here, config->directory ? config->directory : ".");
@@ -158,7 +171,7 @@ static uint64_t key_of(const struct job_share *each)
 {
 	const struct share *share = &each->share;
 	const uint64_t traits[] = { each->file.device, each->file.inode, share->read_only,
-				    share->is_root };
+				    share->is_root, share->is_flat };
 
 	return hash(hash(name_of(share), traits, sizeof(traits)), share->fences,
 		    share->nr_fences * sizeof(share->fences[0]));
@@ -193,7 +206,7 @@ static void send_environment(const struct job_config *config, struct channel *ch
 	};
 
 	for (size_t i = 0; i < ARRAY_SIZE(defaults); i++)
-		if (defaults[i])
+		if (defaults[i] && !config->kind)
 			send_variable(config, defaults[i], 0, channel);
 	for (unsigned i = 0; i < config->nr_variables; i++)
 		send_variable(config, config->variables[i], i + 1, channel);
@@ -214,6 +227,11 @@ void job_send(const struct job *job, struct start_message start, struct channel 
 	send_environment(job->config, channel);
 	for (unsigned i = 0; i < job->config->nr_words; i++)
 		channel_send_parts(channel, MESSAGE_ARGUMENT, "", 0, job->config->command[i]);
+	start.kind = job->config->kind;
+	if (start.kind) {
+		steps_send(job->config->network, channel);
+		steps_send(job->config->setup, channel);
+	}
 	clock_gettime(CLOCK_REALTIME, &now);
 	start.seconds = now.tv_sec;
 	start.nanoseconds = now.tv_nsec;
@@ -221,5 +239,7 @@ void job_send(const struct job *job, struct start_message start, struct channel 
 		abort();
 	start.umask = umask(0);
 	umask(start.umask);
+	if (start.kind)
+		start.umask = job->config->umask;
 	channel_send_parts(channel, MESSAGE_START, &start, sizeof(start), job->directory);
 }

@@ -19,6 +19,9 @@ struct job {
 	char *directory;
 };
 
+/* Without "//", "/./" and "/../", taking no link into account. The caller frees it. */
+char *normal_path(const char *base, const char *path);
+
 /* Finds the directories. Clear the job even if that fails. */
 int job_init(struct job *job, const struct job_config *config, struct error *error);
 void job_clear(struct job *job);

@@ -44,8 +44,8 @@ cc_library(
 cc_library(
     name = "cli",
     srcs = glob([
-        "cli/*.c",
-        "cli/*.h",
+        "cli/**/*.c",
+        "cli/**/*.h",
     ]),
     linkstatic = True,
     # Only clients use these. As shared libraries they would add 0.4 MiB to every pool's RSS.
@@ -62,6 +62,7 @@ cc_library(
     deps = [
         ":monitor",
         "//job",
+        "//oci",
     ],
 )
 
@@ -73,14 +74,14 @@ filegroup(
             "**/*.c",
             "**/*.h",
         ],
-        exclude = ["cli/*"],
+        exclude = ["cli/**"],
     ),
     visibility = ["//tests:__subpackages__"],
 )
 
 filegroup(
     name = "cli_sources",
-    srcs = glob(["cli/*"]),
+    srcs = glob(["cli/**"]),
     visibility = ["//tests:__subpackages__"],
 )
 

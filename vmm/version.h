@@ -2,6 +2,6 @@
 #ifndef VMM_VERSION_H
 #define VMM_VERSION_H
 
-#define BUDDYVM_VERSION "0.1.0"
+#define BUDDYVM_VERSION "0.2.0"
 
 #endif

@@ -7,6 +7,7 @@
  *	/shares/KEY/root	for a root: the overlay
  *	/changes/NAME		what has been written to that overlay; it lasts as long as the guest
  *	/newest			a link to the latest command's overlay, for modprobe
+ *	/container		a link to the directory in /proc of a container's first process
  */
 #ifndef GUEST_AGENT_AGENT_H
 #define GUEST_AGENT_AGENT_H
@@ -32,12 +33,21 @@ struct share {
 	int hold; /* a shared lock on /shares/KEY, or -1 */
 };
 
+/* Several NULs follow its data. */
+struct job_step {
+	struct step head;
+	char *data;
+	size_t size;
+};
+
 struct job {
 	const struct settings *settings;
 	struct share shares[JOB_MAX_SHARES];
 	unsigned nr_shares;
 	bool root_is_new;
 	char **arguments, **variables, *directory;
+	struct job_step *steps;
+	size_t nr_steps;
 	struct start_message start;
 };
 
@@ -64,6 +74,8 @@ void watch_power_button(void);
 
 /* network.c. With 0 for the network, it only brings the card up. */
 bool configure_card(const char *name, unsigned network);
+bool card_reset(const struct job_step *step);
+bool card_request(const struct job_step *step);
 
 /* shares.c */
 bool shares_acquire(struct job *job);
@@ -71,6 +83,19 @@ bool shares_acquire(struct job *job);
 void shares_release(struct job *job);
 /* In the command's process. */
 bool shares_enter(const struct job *job);
+/* The first half of that. Afterwards relative paths lead into the guest's own root. */
+bool shares_enter_root(const struct job *job);
+/* The relative path of the share's server; empty if there is no such share. */
+struct path shares_find(const struct job *job, const char *at);
+
+/* container.c. Before the supervisor forks, after that, and in the command's process. */
+bool container_prepare(const struct job *job);
+void container_announce(pid_t pid);
+bool container_enter(const struct job *job);
+
+/* identity.c */
+bool identity_assume(const struct job_step *step);
+bool identity_filter(const struct job_step *step);
 
 /* command.c. Our ends of its streams. Those that are on its terminal have -1. */
 struct command {

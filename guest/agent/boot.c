@@ -27,7 +27,7 @@ static bool mount_basics(void)
 		{ "tmpfs", "/changes", NULL, "CONFIG_TMPFS" },
 		{ "tmpfs", "/run", "mode=755", "CONFIG_TMPFS" },
 		{ "tmpfs", "/dev/shm", NULL, "CONFIG_TMPFS" },
-		{ "devpts", "/dev/pts", "gid=5,mode=620", NULL },
+		{ "devpts", "/dev/pts", "gid=5,mode=620,ptmxmode=666", NULL },
 		{ "cgroup2", "/sys/fs/cgroup", NULL, NULL },
 	};
 	static const char *const links[][2] = {

@@ -12,6 +12,7 @@
 
 #define STATUS_CANNOT_RUN 126
 #define STATUS_NOT_FOUND 127
+#define REPORT_FD 3
 
 static bool open_terminal(const struct start_message *start, int *ours, int *theirs)
 {
@@ -64,22 +65,25 @@ static void become_command(const struct job *job, const int streams[3], int repo
 	sigset_t none;
 
 	write_file("/proc/self/oom_score_adj", "0");
-	if (!shares_enter(job)) {
-		(void)!write(report, failure(), strlen(failure()));
-		_exit(1);
-	}
 	setsid();
 	for (int i = 0; i < 3; i++) {
 		dup2(streams[i], i);
 		if (job->start.is_terminal[i])
 			ioctl(i, TIOCSCTTY, 0);
 	}
-	closefrom(STDERR_FILENO + 1);
-	umask(job->start.umask);
+	dup3(report, REPORT_FD, O_CLOEXEC);
+	closefrom(REPORT_FD + 1);
 	signal(SIGPIPE, SIG_DFL);
 	sigemptyset(&none);
 	sigprocmask(SIG_SETMASK, &none, NULL);
 	environ = job->variables;
+	/* Last, since a container's filter may forbid all but running its program. */
+	if (!(job->start.kind ? container_enter(job) : shares_enter(job))) {
+		(void)!write(REPORT_FD, failure(), strlen(failure()));
+		_exit(1);
+	}
+	if (!job->start.kind)
+		umask(job->start.umask);
 	execvp(job->arguments[0], job->arguments);
 
 	int code = errno;
@@ -94,13 +98,15 @@ bool command_start(const struct job *job, struct command *command)
 	int theirs[3] = { -1, -1, -1 }, report[2];
 	char problem[400] = "";
 
-	if (!open_streams(&job->start, command, theirs))
+	if (!container_prepare(job) || !open_streams(&job->start, command, theirs))
 		return false;
 	if (pipe(report) || (command->pid = fork()) < 0)
 		return failed("cannot start a process");
 	if (!command->pid)
 		become_command(job, theirs, report[1]);
 	close(report[1]);
+	if (job->start.kind == COMMAND_CONTAINER)
+		container_announce(command->pid);
 	/* A terminal stays open here, so that it does not hang up while the command has it closed.
 	 */
 	for (int i = 0; i < 3; i++)

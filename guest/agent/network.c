@@ -1,10 +1,15 @@
-/* A user network's addresses are fixed, so the agent needs no DHCP. */
+/* A user network's addresses are fixed, and a container's are given. So the agent needs no DHCP. */
 #include <arpa/inet.h>
 #include <errno.h>
+#include <linux/netlink.h>
+#include <net/ethernet.h>
 #include <net/if.h>
+#include <net/if_arp.h>
 #include <net/route.h>
 
 #include "guest/agent/agent.h"
+
+#define CONTAINER_CARD "eth0"
 
 static struct sockaddr address_of(uint32_t address)
 {
@@ -51,4 +56,39 @@ bool configure_card(const char *name, unsigned network)
 
 	close(fd);
 	return ok;
+}
+
+bool card_reset(const struct job_step *step)
+{
+	int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0), mtu = (int)step->head.values[0];
+	struct ifreq address = { .ifr_name = CONTAINER_CARD, .ifr_addr = address_of(0) };
+	struct ifreq mac = { .ifr_name = CONTAINER_CARD, .ifr_hwaddr.sa_family = ARPHRD_ETHER };
+
+	memcpy(mac.ifr_hwaddr.sa_data, step->data, ETH_ALEN);
+	if (ioctl(fd, SIOCSIFADDR, &address) ||
+	    ioctl(fd, SIOCSIFFLAGS,
+		  &(struct ifreq){ .ifr_name = CONTAINER_CARD, .ifr_flags = IFF_MULTICAST }) ||
+	    (mtu && (ioctl(fd, SIOCSIFHWADDR, &mac) ||
+		     ioctl(fd, SIOCSIFMTU,
+			   &(struct ifreq){ .ifr_name = CONTAINER_CARD, .ifr_mtu = mtu }))))
+		return failed("cannot configure " CONTAINER_CARD);
+	close(fd);
+	return !mtu || configure_card(CONTAINER_CARD, 0);
+}
+
+bool card_request(const struct job_step *step)
+{
+	int fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_ROUTE);
+	uint32_t index = if_nametoindex(CONTAINER_CARD);
+	struct {
+		struct nlmsghdr header;
+		struct nlmsgerr answer;
+	} reply;
+
+	memcpy(step->data + step->head.values[0], &index, sizeof(index));
+	if (send(fd, step->data, step->size, 0) < 0 || recv(fd, &reply, sizeof(reply), 0) < 0 ||
+	    (errno = -reply.answer.error))
+		return failed("cannot give " CONTAINER_CARD " its addresses and routes");
+	close(fd);
+	return true;
 }

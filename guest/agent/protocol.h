@@ -60,7 +60,12 @@ enum message_type {
 	MESSAGE_SIGNAL, /* its number. SIGKILL ends all that the command has started */
 	MESSAGE_WINDOW, /* a struct winsize */
 	MESSAGE_CLOSED, /* 1 or 2: nobody reads that stream any more */
+	/* Ahead of MESSAGE_START, for a container's process: */
+	MESSAGE_STEP, /* a struct step */
 };
+
+/* Added to a signal's number. Without it, that of a container goes to its first process alone. */
+#define SIGNAL_TO_GROUP 0x100
 
 struct message_header {
 	uint32_t type, size;
@@ -69,10 +74,46 @@ struct message_header {
 #define JOB_MAX_SHARES 34 /* with the root and the working directory */
 
 struct share_message {
-	uint64_t key;     /* the same for shares that can stand in for each other */
-	uint64_t changes; /* for a root: names the guest's writes to it, on any host */
-	uint32_t server, read_only;
-	/* The mount point follows. */
+	uint64_t key;               /* the same for shares that can stand in for each other */
+	uint64_t changes;           /* for a root: names the guest's writes to it, on any host */
+	uint32_t server, read_only; /* a root that is read-only gets an overlay */
+				    /* The mount point follows. */
+};
+
+enum command_kind {
+	COMMAND_PLAIN,
+	COMMAND_CONTAINER, /* it is process 1 of new namespaces. A guest has at most one */
+	COMMAND_EXEC,      /* it joins those, and has no shares */
+};
+
+/*
+ * What a container's process does before it runs its program, in the order given. After STEP_ROOT
+ * and until STEP_DIRECTORY, absolute paths are the container's and relative ones the guest's.
+ * The comments name the values, and then the data. Texts end with a NUL each.
+ */
+enum step_kind {
+	STEP_CARD,      /* MTU, or 0 to leave it down; MAC. eth0 loses its addresses */
+	STEP_NETLINK,   /* where eth0's index goes; a request to rtnetlink */
+	STEP_WRITE,     /* path, text. It makes the file's directory */
+	STEP_ROOT,      /* enters the first share, or the container's namespaces */
+	STEP_MOUNT,     /* MS_ flags; target, source, type, options */
+	STEP_SHARE,     /* MS_ flags; the target of one of the shares */
+	STEP_LINK,      /* path, where it leads. One that exists stays */
+	STEP_MASK,      /* path, which then looks empty. It need not exist */
+	STEP_READ_ONLY, /* path, likewise */
+	STEP_DIRECTORY, /* changes to the working directory, which it makes if need be */
+	STEP_LIMIT,     /* resource, soft, hard */
+	STEP_USER,      /* user, group, whether no_new_privs; struct capabilities, 32-bit groups */
+	STEP_FILTER,    /* a BPF program for seccomp */
+};
+
+struct step {
+	uint64_t kind, values[3];
+	/* The data follows. */
+};
+
+struct capabilities {
+	uint64_t bounding, effective, permitted, inheritable, ambient;
 };
 
 struct start_message {
@@ -80,6 +121,7 @@ struct start_message {
 	uint8_t is_raw;         /* the client's terminal leaves echo and editing to the guest's */
 	uint8_t is_merged;      /* standard error is standard output */
 	uint8_t is_last;        /* the guest ends with this command */
+	uint8_t kind;           /* enum command_kind */
 	uint32_t umask;
 	struct winsize window;
 	int64_t seconds, nanoseconds; /* the host's time */

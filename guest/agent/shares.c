@@ -73,7 +73,7 @@ static bool acquire(struct job *job, struct share *share)
 	dismiss(share); /* what a supervisor that was killed has left */
 	if (symlink(PATH("/host/%u", share->message.server), SHARE_PATH(share, "/server")))
 		return failed("cannot keep track of %s", share->at);
-	return share != job->shares || mount_overlay(job, share);
+	return share != job->shares || !share->message.read_only || mount_overlay(job, share);
 }
 
 bool shares_acquire(struct job *job)
@@ -83,7 +83,7 @@ bool shares_acquire(struct job *job)
 
 	for (unsigned i = 0; ok && i < job->nr_shares; i++)
 		ok = acquire(job, &job->shares[i]);
-	if (ok && !symlink(SHARE_PATH(job->shares, "/root"), "/next"))
+	if (ok && !job->start.kind && !symlink(SHARE_PATH(job->shares, "/root"), "/next"))
 		rename("/next", "/newest");
 	close(lock);
 	return ok;
@@ -125,28 +125,47 @@ static void furnish_root(const struct settings *settings)
 		(void)!symlink(settings->modules, PATH("/lib/modules/%s", kernel.release));
 }
 
+struct path shares_find(const struct job *job, const char *at)
+{
+	struct path server = { "" };
+
+	for (const struct share *share = job->shares; share < job->shares + job->nr_shares; share++)
+		if (!strcmp(share->at, at))
+			(void)!readlink(SHARE_PATH(share, "/server") + 1, server.text,
+					sizeof(server.text) - 1);
+	return format_path("%s", server.text + !!*server.text);
+}
+
+bool shares_enter_root(const struct job *job)
+{
+	const struct share *root = job->shares;
+	struct path path = root->message.read_only ? format_path("%s", SHARE_PATH(root, "/root"))
+						   : format_path("/host/%u", root->message.server);
+	int initramfs = unshare(CLONE_NEWNS) ? -1 : open("/", O_PATH | O_CLOEXEC);
+
+	/* Only a mount can be moved. */
+	if (initramfs < 0 ||
+	    (!root->message.read_only && mount(path.text, path.text, NULL, MS_BIND, NULL)) ||
+	    chdir(path.text) || mount(".", "/", NULL, MS_MOVE, NULL) || chroot(".") ||
+	    fchdir(initramfs))
+		return failed("cannot enter the root");
+	return true;
+}
+
 bool shares_enter(const struct job *job)
 {
 	static const char *const own[] = { "/dev", "/proc", "/sys", "/run" };
-	struct path servers[JOB_MAX_SHARES] = { 0 };
 
-	for (unsigned i = 1; i < job->nr_shares; i++)
-		(void)!readlink(SHARE_PATH(&job->shares[i], "/server"), servers[i].text,
-				sizeof(servers[i].text) - 1);
-
-	int initramfs = unshare(CLONE_NEWNS) ? -1 : open("/", O_PATH | O_CLOEXEC);
-
-	/* From then on absolute paths lead into the new root, and relative ones into the old. */
-	if (initramfs < 0 || chdir(SHARE_PATH(job->shares, "/root")) ||
-	    mount(".", "/", NULL, MS_MOVE, NULL) || chroot(".") || fchdir(initramfs))
-		return failed("cannot enter the root");
+	if (!shares_enter_root(job))
+		return false;
 	for (size_t i = 0; i < sizeof(own) / sizeof(own[0]); i++)
 		if (!bind(own[i] + 1, own[i], false))
 			return false;
 	if (job->root_is_new)
 		furnish_root(job->settings);
-	for (unsigned i = 1; i < job->nr_shares; i++)
-		if (!bind(servers[i].text + 1, job->shares[i].at, job->shares[i].message.read_only))
+	for (const struct share *share = job->shares + 1; share < job->shares + job->nr_shares;
+	     share++)
+		if (!bind(shares_find(job, share->at).text, share->at, share->message.read_only))
 			return false;
 	return !chdir(job->directory) || failed("cannot change to %.200s", job->directory);
 }

@@ -53,6 +53,18 @@ static char *take_apart(const struct message *message, void *head, size_t size)
 	return must(strndup(message->data + size, message->size - size));
 }
 
+static void add_step(struct job *job, const struct message *message)
+{
+	job->steps = must(reallocarray(job->steps, job->nr_steps + 1, sizeof(*job->steps)));
+
+	struct job_step *step = &job->steps[job->nr_steps++];
+
+	memcpy(&step->head, message->data, sizeof(step->head));
+	step->size = message->size - sizeof(step->head);
+	step->data = memcpy(must(calloc(1, message->size)), message->data + sizeof(step->head),
+			    step->size);
+}
+
 static bool read_job(struct channel *channel, struct job *job)
 {
 	size_t nr_arguments = 0, nr_variables = 0;
@@ -73,11 +85,14 @@ static bool read_job(struct channel *channel, struct job *job)
 			add_word(&job->variables, &nr_variables, &message);
 		} else if (message.type == MESSAGE_ARGUMENT) {
 			add_word(&job->arguments, &nr_arguments, &message);
+		} else if (message.type == MESSAGE_STEP) {
+			add_step(job, &message);
 		} else if (message.type == MESSAGE_START) {
 			job->directory = take_apart(&message, &job->start, sizeof(job->start));
 		}
 	}
-	return job->directory && job->nr_shares && nr_arguments;
+	return job->directory && (job->nr_shares || job->start.kind == COMMAND_EXEC) &&
+	       nr_arguments;
 }
 
 /* Linux loses time as it boots or lies in a snapshot. To make, new files would be from the future.
@@ -119,10 +134,12 @@ static void close_stream(int *fd)
 /* Those that a terminal or timeout(1) would send to a whole job go to its process group. */
 static void send_signal(struct supervisor *self, int number)
 {
+	bool to_group = self->job.start.kind ? number & SIGNAL_TO_GROUP
+					     : number != SIGUSR1 && number != SIGUSR2;
 	pid_t pid = self->command.pid;
 
 	channel_send(&self->channel, MESSAGE_SIGNALLED, "", 0);
-	kill(number == SIGUSR1 || number == SIGUSR2 ? pid : -pid, number);
+	kill(to_group ? -pid : pid, number & ~SIGNAL_TO_GROUP);
 	if (number == SIGKILL) {
 		command_kill_all();
 		self->ended = true;

@@ -67,7 +67,9 @@ static int prepare(void *context, struct error *error)
 	server->nodes.max_fds = raise_fd_limit();
 	umask(0); /* the guest has applied its own */
 
-	int ret = confine_to_directory(share->path, share->read_only, share->is_root, &top, error);
+	unsigned how = (share->read_only ? CONFINE_READ_ONLY : 0) |
+		       (share->is_root ? CONFINE_ROOT : 0) | (share->is_flat ? CONFINE_FLAT : 0);
+	int ret = confine_to_share(share->path, how, &top, error);
 
 	if (!ret)
 		ret = server_open(server, top, error);

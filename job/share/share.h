@@ -1,7 +1,8 @@
 /*
- * A share: one directory of the host, served to a guest by a helper. devices/virtio/fs_protocol.h
- * says how its requests arrive. The helper ends when the guest dismisses it or the pool closes its
- * socket, and with the client if the guest has not asked for it by then.
+ * A share: one directory or file of the host, served to a guest by a helper.
+ * devices/virtio/fs_protocol.h says how its requests arrive. The helper ends when the guest
+ * dismisses it or the pool closes its socket, and with the client if the guest has not asked for it
+ * by then.
  */
 #ifndef JOB_SHARE_SHARE_H
 #define JOB_SHARE_SHARE_H
@@ -19,7 +20,7 @@ struct fence {
 
 struct share {
 	char *path;
-	bool read_only;
+	bool read_only, is_flat;
 	bool is_root; /* it lies under an overlay, so the guest may cache it for good */
 	struct fence *fences;
 	unsigned nr_fences;

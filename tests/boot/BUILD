@@ -116,6 +116,27 @@ boot_test(
 )
 
 boot_test(
+    name = "oci_test",
+    srcs = ["test_oci.py"],
+    data = ["containers.py"],
+    needs = "nothing",
+)
+
+boot_test(
+    name = "containers_test",
+    srcs = ["test_containers.py"],
+    data = ["containers.py"],
+    machine = ["--containers"],
+    needs = "nested",
+)
+
+boot_test(
+    name = "slurm_test",
+    srcs = ["test_slurm.py"],
+    needs = "nested",
+)
+
+boot_test(
     name = "old_host_test",
     srcs = ["test_old_host.py"],
     machine = [

@@ -4,13 +4,14 @@ import json
 import os
 import re
 import shutil
+import socket
 import struct
 import subprocess
 
 import pytest
 
 from driver import MIB, PAGE, wait_for
-from support import assert_refused, buddyvm, refused
+from support import EXERCISER, assert_refused, buddyvm, refused
 
 
 def saved_guest(pool, path, *commands, options=("--memory", "64M")):
@@ -278,13 +279,17 @@ def test_a_save_that_fails_loses_neither_the_guest_nor_the_older_file(serve, tmp
 
 def test_a_long_save_shows_progress_and_ends_with_its_guest(serve, tmp):
     pool = serve()
-    with open(tmp / "disk", "wb") as disk:
-        disk.truncate(1 << 40)  # its checksum would take minutes
-    pool.start("--disk", tmp / "disk")
+    # The save waits for a command to end, and this one's client stays.
+    agent, _client = socket.socketpair()
+    with open(EXERCISER, "rb") as initrd:
+        pool.qmp.send({"execute": "launch", "arguments": {
+            "options": ["--kernel", str(EXERCISER), "--agent"], "descriptors": ["initrd", "agent"]
+        }}, [initrd.fileno(), agent.fileno()])
+    assert pool.qmp.reply()["return"]["name"] == "vm0"
     watcher = pool.connect()
     watcher.call("watch-progress")
     watcher.send({"execute": "save", "arguments": {"file": str(tmp / "snap")}})
-    wait_for(lambda: watcher.event("PROGRESS")["data"]["total"] == 1 << 40, "it reads the disk")
+    assert watcher.event("PROGRESS")["data"] == {"done": 0, "total": 1}
     pool.monitor("kill")
     assert "has ended" in watcher.reply()["error"]["desc"] and not (tmp / "snap").exists()
 

@@ -89,7 +89,7 @@ static int confine(bool read_only)
 	struct error error;
 	int top;
 
-	if (confine_to_directory(share, read_only, false, &top, &error))
+	if (confine_to_share(share, read_only ? CONFINE_READ_ONLY : 0, &top, &error))
 		_exit(REFUSED);
 	expect(!confine_calls(calls, ARRAY_SIZE(calls), read_only, &error));
 	return top;

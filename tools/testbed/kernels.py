@@ -68,7 +68,8 @@ GUEST = Role("linux", "memhold",
              "pvpanic_mmio button evdev", FAST_BOOT)
 HOST = Role("nested", "relay",
             "kvm_amd tun loop virtio_pci virtio_console 9pnet_virtio 9p overlay virtio_blk "
-            "crc32c_generic ext4",
+            "crc32c_generic ext4 bridge veth nft_compat nft_chain_nat xt_MASQUERADE xt_addrtype "
+            "xt_comment xt_conntrack xt_mark xt_multiport xt_nat xt_tcpudp",
             FAST_BOOT + " transparent_hugepage=madvise pci=noacpi init_on_alloc=0")
 
 KERNELS: dict[str, Kernel | System] = {

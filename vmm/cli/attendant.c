@@ -123,19 +123,29 @@ static bool keep_time(struct attendant *self)
 	return now < MIN(self->boot_due_ms, self->answer_due_ms);
 }
 
+static void follow_gate(struct attendant *self, bool is_readable)
+{
+	if (self->link.state == LINK_READY)
+		self->boot_due_ms = NEVER;
+	if (self->gate->follow(self->gate, &self->link, is_readable))
+		self->link.state = LINK_FAILED;
+}
+
 static void serve(struct attendant *self)
 {
-	struct pollfd fds[LINK_NR_FDS + WATCH_NR_FDS + 1];
+	struct pollfd fds[LINK_NR_FDS + WATCH_NR_FDS + 2];
 	struct pollfd *watched = fds + LINK_NR_FDS, *signals = watched + WATCH_NR_FDS;
+	struct pollfd *requests = signals + 1;
 
 	while (self->link.state < LINK_EXITED && keep_time(self)) {
 		if (self->link.state == LINK_READY && !self->job)
 			return;
-		if (self->link.state == LINK_READY)
+		if (self->link.state == LINK_READY && (!self->gate || self->gate->is_open))
 			send_job(self);
 		link_prepare(&self->link, fds);
 		watch_prepare(&self->watch, watched);
 		*signals = (struct pollfd){ self->signals, POLLIN, 0 };
+		*requests = (struct pollfd){ self->gate ? self->gate->fd : -1, POLLIN, 0 };
 
 		uint64_t due_ms =
 			MIN(MIN(self->boot_due_ms, self->timeout_due_ms), self->answer_due_ms);
@@ -146,6 +156,8 @@ static void serve(struct attendant *self)
 			return;
 		watch_work(&self->watch, watched);
 		link_work(&self->link, fds);
+		if (self->gate)
+			follow_gate(self, requests->revents);
 	}
 }
 
@@ -178,7 +190,7 @@ static enum status judge(struct attendant *self, struct error *error)
 			  (double)self->job->config->timeout_ms / 1000);
 		return STATUS_TIMED_OUT;
 	}
-	if (link->state == LINK_EXITED || link->state == LINK_READY)
+	if (link->state == LINK_EXITED || (link->state == LINK_READY && !self->ending_signal))
 		return link->status;
 	if (link->state == LINK_FAILED) {
 		*error = link->error;

@@ -12,8 +12,18 @@
 #include "vmm/cli/cli.h"
 #include "vmm/cli/guest_watch.h"
 
-/* The caller sets the first four. */
+/* Lets a container's engine decide when the job starts, and tells it how far that has come. */
+struct gate {
+	bool is_open; /* the job may be sent */
+	int fd;       /* to watch, unless it is negative */
+	/* Called whenever the link may have changed. A failure leaves its message in link->error.
+	 */
+	int (*follow)(struct gate *gate, struct link *link, bool is_readable);
+};
+
+/* The caller sets the first five. */
 struct attendant {
+	struct gate *gate;     /* NULL: the job starts at once */
 	const struct job *job; /* NULL: only wait until the agent is ready */
 	bool is_last;          /* the guest ends with the command */
 	struct link link;

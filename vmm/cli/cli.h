@@ -5,6 +5,8 @@
 #include "base/error.h"
 #include "base/util.h"
 
+#define HELP_COLUMN 28
+
 enum status {
 	STATUS_DONE,
 	STATUS_FAILED,
@@ -20,7 +22,9 @@ enum status {
 typedef enum status subcommand_fn(int argc, const char *const *argv, struct error *error);
 
 subcommand_fn cli_run, cli_serve, cli_launch, cli_exec, cli_console, cli_monitor, cli_top,
-	cli_doctor;
+	cli_doctor, cli_oci;
+
+void oci_print_option_names(void);
 
 struct options;
 

@@ -40,7 +40,7 @@ enum status cli_run(int argc, const char *const *argv, struct error *error)
 	enum status status = parse(options, OPTIONS_POOL | OPTIONS_PROCESS, argc, argv, error);
 
 	if (!status)
-		status = options->job.command ? visit_new_guest(options, NULL, error)
+		status = options->job.command ? visit_new_guest(options, NULL, NULL, error)
 					      : run_on_terminal(options, error);
 	options_destroy(options);
 	return status;
@@ -54,7 +54,7 @@ enum status cli_launch(int argc, const char *const *argv, struct error *error)
 	if (argv[0][0] == '-')
 		error_set(error, 0, "the socket comes first: buddyvm launch SOCKET GUEST");
 	else if (!(status = parse(options, 0, argc - 1, argv + 1, error)))
-		status = visit_new_guest(options, argv[0], error);
+		status = visit_new_guest(options, argv[0], NULL, error);
 	options_destroy(options);
 	return status;
 }
@@ -74,7 +74,7 @@ enum status cli_exec(int argc, const char *const *argv, struct error *error)
 		error_set(error, 0,
 			  "the command is missing: buddyvm exec SOCKET NAME -- COMMAND...");
 	else if (!ret)
-		status = visit_guest(options, argv[0], name, error);
+		status = visit_guest(options, argv[0], name, NULL, error);
 	options_destroy(options);
 	return status;
 }

@@ -8,7 +8,6 @@
 #include "vmm/options/options.h"
 #include "vmm/version.h"
 
-#define HELP_COLUMN 28
 #define SYNOPSIS_COLUMNS 38
 
 struct subcommand {
@@ -16,6 +15,7 @@ struct subcommand {
 	subcommand_fn *run;
 	unsigned option_groups;
 	int min_words, max_words;
+	void (*print_own_options)(void); /* if it has options and help of its own */
 };
 
 static const struct subcommand subcommands[] = {
@@ -76,6 +76,14 @@ static const struct subcommand subcommands[] = {
 		.run = cli_top,
 		.min_words = 1,
 		.max_words = 1,
+	},
+	{
+		.name = "oci",
+		.arguments = "VERB [OPTION...] ID",
+		.help = "the runtime for podman and containerd",
+		.run = cli_oci,
+		.max_words = INT_MAX,
+		.print_own_options = oci_print_option_names,
 	},
 	{
 		.name = "doctor",
@@ -145,6 +153,8 @@ static void print_completions(const char *name)
 	for_each_subcommand(subcommand) {
 		if (!name)
 			puts(subcommand->name);
+		else if (!strcmp(name, subcommand->name) && subcommand->print_own_options)
+			subcommand->print_own_options();
 		else if (!strcmp(name, subcommand->name))
 			print_option_names(subcommand->option_groups);
 	}
@@ -179,7 +189,7 @@ static enum status run_subcommand(const struct subcommand *subcommand, int argc,
 		(subcommand->option_groups & OPTIONS_JOB) && find_word(argc, argv, "--") < argc;
 	enum status status = STATUS_USAGE;
 
-	if (asks_for_help(argc, argv)) {
+	if (!subcommand->print_own_options && asks_for_help(argc, argv)) {
 		print_help(subcommand);
 		return STATUS_DONE;
 	}
@@ -232,7 +242,9 @@ int main(int argc, char **argv)
 		if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDWR) != fd)
 			return STATUS_FAILED;
 
-	enum status status = dispatch(argc - 1, (const char *const *)argv + 1, &error);
+	subcommand_fn *run =
+		strcmp(program_invocation_short_name, "buddyvm-oci") ? dispatch : cli_oci;
+	enum status status = run(argc - 1, (const char *const *)argv + 1, &error);
 
 	if (fflush(stdout) && !status) {
 		error_set(&error, errno, "cannot write the output");

@@ -75,10 +75,15 @@ int supplies_make(struct supplies *supplies, struct options *options, struct err
 	*supplies = (struct supplies){ 0 };
 	if (vm->has_agent && !vm->from)
 		ret = supply_agent(supplies, options, error);
-	for (unsigned i = 0; !ret && i < vm->nr_nets; i++)
-		if (vm->nets[i].is_user)
-			ret = user_net_start(&options->user_nets[i], i, &supplies->networks[i],
-					     &vm->net_fds[i], error);
+	for (unsigned i = 0; !ret && i < vm->nr_nets; i++) {
+		const struct user_net_config *net = &options->user_nets[i];
+
+		if (net->tap && (vm->net_fds[i] = dup(net->tap)) < 0)
+			ret = fail_errno(error, "cannot pass on the tap");
+		else if (!net->tap && vm->nets[i].is_user)
+			ret = user_net_start(net, i, &supplies->networks[i], &vm->net_fds[i],
+					     error);
+	}
 	return ret;
 }
 

@@ -5,11 +5,11 @@
 #include <sys/socket.h>
 #include <sys/wait.h>
 
-#include "vmm/cli/attendant.h"
 #include "vmm/cli/supplies.h"
 
 struct visit {
 	struct options *options;
+	struct gate *gate;
 	struct supplies supplies;
 	struct job job;
 	struct remote remote;
@@ -128,6 +128,7 @@ static enum status attend_guest(struct visit *visit, json_t *guest, struct error
 
 	signal(SIGPIPE, SIG_IGN);
 	attendant->job = visit->job.config ? &visit->job : NULL;
+	attendant->gate = visit->gate;
 	attendant->is_last = visit->owns_guest;
 	link_init(&attendant->link, visit->agent, streams);
 	*watch = (struct guest_watch){ .remote = &visit->remote,
@@ -273,9 +274,10 @@ static enum status launch(struct visit *visit, const char *socket, json_t **gues
 	return options->vm.has_agent ? attend_guest(visit, *guest, error) : STATUS_DONE;
 }
 
-enum status visit_new_guest(struct options *options, const char *socket, struct error *error)
+enum status visit_new_guest(struct options *options, const char *socket, struct gate *gate,
+			    struct error *error)
 {
-	struct visit visit = { .options = options, .kinds = json_array() };
+	struct visit visit = { .options = options, .gate = gate, .kinds = json_array() };
 	json_t *guest = NULL;
 	enum status status = launch(&visit, socket, &guest, error);
 
@@ -293,13 +295,13 @@ enum status visit_new_guest(struct options *options, const char *socket, struct 
 									    : status;
 	options->vm.transport = TRANSPORT_PCI;
 	*error->text = '\0';
-	return visit_new_guest(options, socket, error);
+	return visit_new_guest(options, socket, gate, error);
 }
 
 enum status visit_guest(struct options *options, const char *socket, const char *name,
-			struct error *error)
+			struct gate *gate, struct error *error)
 {
-	struct visit visit = { .options = options, .kinds = json_array() };
+	struct visit visit = { .options = options, .gate = gate, .kinds = json_array() };
 	enum status status = STATUS_JOB_FAILED;
 	json_t *guest = NULL;
 

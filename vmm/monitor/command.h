@@ -6,8 +6,7 @@
 #ifndef VMM_MONITOR_COMMAND_H
 #define VMM_MONITOR_COMMAND_H
 
-#include <jansson.h>
-
+#include "base/json.h"
 #include "vmm/vmm.h"
 
 #define MAX_PARAMS 6
@@ -138,11 +137,6 @@ static inline void set_pages(json_t *object, const char *key, uint64_t nr_pages)
 json_t *json_text(const char *text);
 
 #define GET_SIZE(object, key) SIZE_TEXT(get_number(object, key))
-/* Declares item, and its position as index_<item>. A NULL array is empty. */
-#define for_each_item(item, array)                                                                 \
-	for (size_t index_##item = 0, more_ = 1; more_; more_ = 0)                                 \
-		for (json_t * (item); ((item) = json_array_get(array, index_##item));              \
-		     index_##item++)
 
 /* Reports that several commands draw on. */
 json_t *gather_guests(struct vmm *vmm);
