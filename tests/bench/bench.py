@@ -11,6 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Callable, ContextManager, Optional
 
+import containers
 import density
 import linux
 import snapshots
@@ -24,7 +25,7 @@ Order = list[int]  # of the two sides: 0 is buddyvm, and 1 what it is compared w
 Round = dict[int, Figures]
 Start = Callable[[bool], ContextManager[Machine]]
 # For each row: the most that buddyvm's figure may be, as a multiple of the peer's or, if the row
-# has no peer or is density's, outright. Indented rows are details, and have no target.
+# has no peer or is density's, outright. Other rows have no target.
 TARGETS = {
     "balloon 1 GiB, until free (ms)": 1 / 30,
     "touch it again (ms)": 1 / 5,
@@ -181,7 +182,7 @@ KVM_WORK: dict[str, Callable[[Order], Round]] = {
     "guests": one_by_one(lambda: many_guests(100), lambda: many_guests(10)),
     "pool": one_by_one(lambda: large_pool(40), lambda: large_pool(4)),
 }
-LINUX_WORK = {**linux.WORK, **density.WORK, **snapshots.WORK}
+LINUX_WORK = {**linux.WORK, **density.WORK, **snapshots.WORK, **containers.WORK}
 WORK = {**KVM_WORK, **{name: one_by_one(*sides)
                        for name, sides in [*without_kvm.WORK.items(), *LINUX_WORK.items()]}}
 
@@ -197,7 +198,7 @@ def describe(values: Optional[list[float]]) -> str:
 def print_row(name: str, ours: list[float], theirs: Optional[list[float]]) -> bool:
     """Returns whether its target, if it has one, is met."""
     figure = statistics.median(ours) / (statistics.median(theirs) if theirs else 1)
-    target = None if name.startswith(" ") else TARGETS[name]
+    target = TARGETS.get(name)
     judged = statistics.median(ours) if name in density.TARGETS else figure
     met = target is None or judged <= target
     verdict = "" if target is None else f"<= {target:<6.4g} {'met' if met else 'MISSED'}"

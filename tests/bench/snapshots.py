@@ -88,10 +88,10 @@ def launch(pool: Pool, *options: str) -> list[str]:
 
 
 @functools.cache
-def linux_snapshot() -> str:
+def linux_snapshot(*options: str) -> str:
     file = scratch() / "snapshot"
     with pool_of() as pool:
-        run_ms(launch(pool, *boot_options(), "--agent"))
+        run_ms(launch(pool, *boot_options(), "--agent", *options))
         pool.monitor(f"save {file}")
     return str(file)
 

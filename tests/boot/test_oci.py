@@ -101,7 +101,7 @@ def test_a_bad_configuration_file(runtime, tmp, text, message):
 
 @pytest.mark.parametrize("words, status, message", [
     ([], 2, "a verb is missing"),
-    (["stat", "a"], 2, "did you mean 'stat"),
+    (["pauze", "a"], 2, "did you mean 'pause'?"),
     (["checkpoint", "a"], 2, "'checkpoint' is not a supported verb"),
     (["state"], 2, "usage: buddyvm oci state"),
     (["state", "a", "b"], 2, "usage: buddyvm oci state"),

@@ -33,11 +33,12 @@ static int choose_clone(struct container_guest *guest, const char *from, struct 
 
 	if (!ret)
 		ret = options_open_snapshot(guest->options, error);
-	if (ret == -EDOM)
-		error_set(error, 0,
-			  "%s does not suit containers; save a guest that was launched with "
-			  "--agent --net user",
-			  from);
+	if (ret == -EDOM ||
+	    (!ret && (guest->options->vm.nr_disks || guest->options->vm.nr_nets > 1)))
+		return fail(error, EDOM,
+			    "%s does not suit containers; save a guest that was launched with "
+			    "--agent --net user, and no other card or disk",
+			    from);
 	return ret;
 }
 
