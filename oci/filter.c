@@ -57,14 +57,14 @@ static int parse_action(const char *name, const json_t *code, uint32_t *action, 
 {
 	int ret = look_up(actions, name, action, error);
 
-	if (*action == SCMP_ACT_ERRNO(0) || *action == SCMP_ACT_TRACE(0))
+	if (!ret && (*action == SCMP_ACT_ERRNO(0) || *action == SCMP_ACT_TRACE(0)))
 		*action |= code ? (uint32_t)json_number_value(code) & UINT16_MAX : EPERM;
 	return ret;
 }
 
 static int parse_condition(json_t *argument, struct scmp_arg_cmp *condition, struct error *error)
 {
-	uint32_t comparison;
+	uint32_t comparison = 0;
 	int ret = look_up(comparisons, spec_text(argument, "op"), &comparison, error);
 
 	*condition = (struct scmp_arg_cmp){ spec_number(argument, "index"), comparison,

@@ -197,10 +197,8 @@ static bool has_type(json_t *value, enum type type)
 		return json_is_boolean(value);
 	case TEXTS:
 		return json_is_array(value) && holds_only_texts(value);
-	case TEXT_MAP:
-		return json_is_object(value) && holds_only_texts(value);
 	default:
-		return true;
+		return json_is_object(value) && holds_only_texts(value);
 	}
 }
 
@@ -216,7 +214,7 @@ static int check(json_t *value, const char *path, struct error *error)
 
 	if (type == REFUSED && !is_empty(value))
 		return fail(error, ENOTSUP, "%s is not supported; leave it out", path);
-	if (!has_type(value, type))
+	if (type < IGNORED && !has_type(value, type))
 		return fail(error, EINVAL, "%s must be %s", *path ? path : "it", type_names[type]);
 	snprintf(inner, sizeof(inner), "%s[]", path);
 	for (size_t i = 0; type == ARRAY && !ret && i < json_array_size(value); i++)

@@ -73,11 +73,12 @@ struct message_header {
 
 #define JOB_MAX_SHARES 34 /* with the root and the working directory */
 
+/* A root that is read-only gets an overlay. */
 struct share_message {
-	uint64_t key;               /* the same for shares that can stand in for each other */
-	uint64_t changes;           /* for a root: names the guest's writes to it, on any host */
-	uint32_t server, read_only; /* a root that is read-only gets an overlay */
-				    /* The mount point follows. */
+	uint64_t key;     /* the same for shares that can stand in for each other */
+	uint64_t changes; /* for a root: names the guest's writes to it, on any host */
+	uint32_t server, read_only;
+	/* The mount point follows. */
 };
 
 enum command_kind {

@@ -118,7 +118,8 @@ def test_a_guest_without_an_agent_keeps_its_work_and_the_time_and_drgn_reads_its
     guest.sh("memhold verify kept && ! dmesg | grep -E 'lockup|stall|BUG'")
 
     pool.monitor("dump core")
-    name = int(re.search(rb"SYMBOL\(init_uts_ns\)=(\w+)", (tmp / "core").open("rb").read(MIB))[1], 16)
+    notes = (tmp / "core").open("rb").read(MIB)
+    name = int(re.search(rb"SYMBOL\(init_uts_ns\)=(\w+)", notes)[1], 16)
     found = sh("/usr/bin/python3 -c 'import drgn; program = drgn.Program(); "
                f"program.set_core_dump(\"core\"); print(program.read({name}, 200))'")
     assert b"Linux" in found and guest.sh("uname -r").encode() in found

@@ -157,7 +157,8 @@ def test_the_guest_takes_over_a_network_that_is_made_after_create(runtime, root)
     before = sh("ip -n box -brief link show inner")
     runtime.do("start", "one")
     assert [output.expect("(.*?) *\n")[1] for _ in range(4)] == [
-        "default via 10.9.0.1 dev eth0", "10.9.0.1 dev eth0 scope link", "02:11:22:33:44:55", "1400"]
+        "default via 10.9.0.1 dev eth0", "10.9.0.1 dev eth0 scope link", "02:11:22:33:44:55",
+        "1400"]
     nc = [root / "bin/busybox", "nc", "fd00::2", "80"]
     wait_for(lambda: subprocess.run(nc, input=b"", capture_output=True).stdout == b"hello\n",
              "the container answers")

@@ -83,6 +83,12 @@ def test_a_program_builds_against_the_allocator(prefix, tmp):
     assert sh(f"gcc -std=c11 -Wall -Werror main.c $({flags}) && ./a.out", cwd=tmp) == "1\n"
 
 
+def test_the_container_runtime_takes_the_configuration_that_comes_with_it(prefix, tmp):
+    words = [prefix / "bin/buddyvm-oci", "--config", prefix / "share/buddyvm/oci.conf"]
+    result = subprocess.run([*words, "create", "one"], cwd=tmp, stderr=subprocess.PIPE, text=True)
+    assert f"cannot open {tmp}/config.json" in result.stderr
+
+
 def test_completion(prefix):
     def complete(*words):
         return sh(f"PATH={prefix}/bin:$PATH; . {prefix}/share/bash-completion/completions/buddyvm; "
@@ -100,6 +106,8 @@ def test_the_package_has_its_parts(tmp):
     sh(f"dpkg-deb -x {DEB} {tmp}")
     assert "buddyvm run" in sh(f"zcat {tmp}/usr/share/man/man1/buddyvm.1.gz")
     assert shlex.split(read_service(tmp)["ExecStart"])[:2] == ["/usr/bin/buddyvm", "serve"]
+    assert sh(f"dpkg-deb -I {DEB} conffiles") == "/etc/buddyvm/oci.conf\n"
+    assert "socket /run/buddyvm/monitor.sock" in (tmp / "etc/buddyvm/oci.conf").read_text()
     assert read_service(tmp)["MemorySwapMax"] == "0"
     assert 'KERNEL=="userfaultfd", GROUP="kvm"' in sh(f"cat {tmp}/lib/udev/rules.d/*.rules")
 

@@ -11,7 +11,7 @@ from support import EXERCISER, assert_refused, buddyvm
 
 @pytest.fixture
 def runtime(tmp):
-    (tmp / "oci.conf").write_text(f"# none listens\r\n\n  socket\t{tmp}/no pool \r\n"
+    (tmp / "oci.conf").write_text(f"\ufeff# none listens\r\n\n  socket\t{tmp}/no pool \r\n"
                                   f"kernel {EXERCISER}")
     return Runtime(tmp, "--config", tmp / "oci.conf")
 
@@ -88,6 +88,7 @@ def test_config_json_must_be_json(runtime, tmp, text, message):
 @pytest.mark.parametrize("text, message", [
     ("", "there is no kernel for containers"),
     ("\nkernal /x", "oci.conf:2: 'kernal' is not a setting; did you mean 'kernel'?"),
+    ("k\0e\0", "is not text in UTF-8"),
     ("root /x", "'root' is not a setting"),
     ("kernel", "kernel needs a value"),
     ("kernel vmlinuz", "kernel must be an absolute path"),

@@ -8,7 +8,8 @@ import subprocess
 import pytest
 
 from driver import PATIENCE_S, wait_for
-from support import BUDDYVM, ROOT, agent_options, assert_refused, buddyvm, kernel, save_with_agent, sh
+from support import (BUDDYVM, ROOT, agent_options, assert_refused, buddyvm, kernel, save_with_agent,
+                     sh)
 
 USER = 1234
 SUITES = ["test.test_glob", "test.test_fcntl", "test.test_os.UtimeTests.test_utime",

@@ -195,11 +195,13 @@ def test_disks_are_private_or_unchanged(serve, tmp):
 def test_an_option_may_only_agree_with_the_snapshot(serve, tmp):
     pool = serve()
     snapshot = saved_guest(pool, tmp / "snap", "touch 0 4K")
-    for options, word in [("--memory 32M", "64 MiB"), ("--cpus 2", "has 1"), ("--kernel k", "boots"),
-                          ("--transport pci", "mmio"), ("--guest-node 64M", "no nodes"),
-                          ("--agent", "no agent"), ("--disk d", "0 disks"), ("--net user", "0 cards"),
-                          ("--on-reset restart", "boots"), ("--min-memory 1G", "exceeds")]:
-        assert_refused(buddyvm("launch", pool.socket, "--from", snapshot, *options.split()), 2, word)
+    for options, word in [
+            ("--memory 32M", "64 MiB"), ("--cpus 2", "has 1"), ("--kernel k", "boots"),
+            ("--transport pci", "mmio"), ("--guest-node 64M", "no nodes"), ("--agent", "no agent"),
+            ("--disk d", "0 disks"), ("--net user", "0 cards"), ("--on-reset restart", "boots"),
+            ("--min-memory 1G", "exceeds")]:
+        result = buddyvm("launch", pool.socket, "--from", snapshot, *options.split())
+        assert_refused(result, 2, word)
     assert_refused(buddyvm("run", "--from", snapshot, "--", "true"), 125, "no agent")
     assert buddyvm("launch", pool.socket, "--from", snapshot, "--memory", "64M").stdout == "vm0\n"
 
@@ -210,8 +212,9 @@ def test_a_bad_file_is_refused_with_the_cause(serve, tmp):
     bad = tmp / "bad"
     for content, offset, cause in [
             (b"", None, "empty"), (b"text" * 2000, None, "not a snapshot"),
-            (good[:100], None, "cut short"), (good[:-1], None, "cut short"), (good, 16, "version 5"),
-            (good, 1000, "damaged"), (good, -1, "damaged"), (good, -9000, "damaged")]:
+            (good[:100], None, "cut short"), (good[:-1], None, "cut short"),
+            (good, 16, "version 5"), (good, 1000, "damaged"), (good, -1, "damaged"),
+            (good, -9000, "damaged")]:
         bad.write_bytes(content)
         if offset:
             flip(bad, offset)

@@ -9,6 +9,7 @@
 #define DEFAULT_CONFIG "/etc/buddyvm/oci.conf"
 #define DEFAULT_SOCKET "/run/buddyvm/monitor.sock"
 #define MAX_CONFIG_BYTES (64 * KIB)
+#define BYTE_ORDER_MARK "\xef\xbb\xbf"
 #define BLANKS " \t\r"
 
 #define FIELD(name) .field = offsetof(struct arguments, name)
@@ -220,6 +221,10 @@ static int read_settings(const char *path, char **text, struct arguments *settin
 	close(file.fd);
 	if (ret)
 		error_set(error, -ret, "cannot read %s", path);
+	else if (strlen(rest) < file.size_bytes)
+		ret = fail(error, EINVAL, "%s is not text in UTF-8; save it as that", path);
+	if (!strncmp(rest, BYTE_ORDER_MARK, strlen(BYTE_ORDER_MARK)))
+		rest += strlen(BYTE_ORDER_MARK);
 	for (unsigned number = 1; !ret && rest; number++) {
 		snprintf(place, sizeof(place), "%s:%u", path, number);
 		ret = parse_setting(settings, strsep(&rest, "\n"), error);
