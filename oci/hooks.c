@@ -1,7 +1,6 @@
 #include "oci/hooks.h"
 
 #include <poll.h>
-#include <sched.h>
 #include <signal.h>
 #include <sys/mman.h>
 #include <sys/pidfd.h>
@@ -9,11 +8,13 @@
 #include <unistd.h>
 
 #include "base/thread.h"
+#include "job/link.h"
 
 #define STATUS_CANNOT_RUN 127
+#define QUOTED_BYTES 200
 
-/* Its output must not pass for the container's. */
-static void become_hook(const struct record *record, json_t *hook, int namespace)
+static void become_hook(const struct record *record, json_t *hook, const struct outside *outside,
+			int output)
 {
 	const char *path = spec_text(hook, "path"), **arguments = spec_list(hook, "args");
 	int state = memfd_create("state", MFD_CLOEXEC);
@@ -23,8 +24,8 @@ static void become_hook(const struct record *record, json_t *hook, int namespace
 	sigprocmask(SIG_SETMASK, &none, NULL);
 	signal(SIGPIPE, SIG_DFL);
 	if (!json_dumpfd(record_state(record), state, 0) && !lseek(state, 0, SEEK_SET) &&
-	    dup2(state, STDIN_FILENO) >= 0 && dup2(STDERR_FILENO, STDOUT_FILENO) >= 0 &&
-	    (namespace < 0 || !setns(namespace, CLONE_NEWNET))) {
+	    dup2(state, STDIN_FILENO) >= 0 && dup2(output, STDOUT_FILENO) >= 0 &&
+	    dup2(output, STDERR_FILENO) >= 0 && (!outside || outside_return(outside))) {
 		closefrom(STDERR_FILENO + 1);
 		execve(path, (char **)(*arguments ? arguments : (const char *[]){ path, NULL }),
 		       spec_at(hook, "env") ? (char **)spec_list(hook, "env") : environ);
@@ -32,7 +33,8 @@ static void become_hook(const struct record *record, json_t *hook, int namespace
 	_exit(STATUS_CANNOT_RUN);
 }
 
-static int run_hook(const struct record *record, json_t *hook, int namespace, struct error *error)
+static int run_hook(const struct record *record, json_t *hook, const struct outside *outside,
+		    int output, struct error *error)
 {
 	const char *path = spec_text(hook, "path");
 	uint64_t timeout_s = spec_number(hook, "timeout");
@@ -43,7 +45,7 @@ static int run_hook(const struct record *record, json_t *hook, int namespace, st
 	if (pid < 0)
 		return fail_errno(error, "cannot start %s", path);
 	if (!pid)
-		become_hook(record, hook, namespace);
+		become_hook(record, hook, outside, output);
 
 	struct pollfd end = { pidfd_open(pid, 0), POLLIN, 0 };
 
@@ -60,18 +62,25 @@ static int run_hook(const struct record *record, json_t *hook, int namespace, st
 		      : 0;
 }
 
-int hooks_run(const struct record *record, const char *point, int namespace, struct error *error)
+/* Our streams are the container's, so a hook's output shows only in the message of its failure. */
+int hooks_run(const struct record *record, const char *point, const struct outside *outside,
+	      struct error *error)
 {
-	struct error problem;
-
 	for_each_item(hook, spec_at(spec_at(record->facts, "config.hooks"), point)) {
-		int ret = run_hook(record, hook, namespace, &problem);
+		int output = memfd_create("output", MFD_CLOEXEC);
+		struct error problem;
+		int ret = run_hook(record, hook, outside, output, &problem);
+		char said[QUOTED_BYTES + 1] = "";
 
+		(void)!pread(output, said, QUOTED_BYTES, 0);
+		copy_printable(said, said, strcspn(said, "\n"), false);
+		close_fd(output);
 		if (ret && error)
-			return fail(error, -ret, "a %s hook failed: %.400s", point, problem.text);
+			return fail(error, -ret, "a %s hook failed: %.250s%s%s", point,
+				    problem.text, *said ? ": " : "", said);
 		if (ret)
-			fprintf(stderr, "buddyvm: warning: a %s hook failed: %s\n", point,
-				problem.text);
+			fprintf(stderr, "buddyvm: warning: a %s hook failed: %s%s%s\n", point,
+				problem.text, *said ? ": " : "", said);
 	}
 	return 0;
 }

@@ -2,12 +2,14 @@
 #ifndef OCI_HOOKS_H
 #define OCI_HOOKS_H
 
+#include "oci/outside.h"
 #include "oci/record.h"
 
 /*
- * The point is like "prestart". They run in that network namespace, unless it is negative. Without
- * an error to fill, one that fails is a warning, and the rest run.
+ * The point is like "prestart". outside is NULL if we have left no namespace. Without an error to
+ * fill, a hook that fails is a warning, and the rest run.
  */
-int hooks_run(const struct record *record, const char *point, int namespace, struct error *error);
+int hooks_run(const struct record *record, const char *point, const struct outside *outside,
+	      struct error *error);
 
 #endif

@@ -94,7 +94,8 @@ static int add_file_system(struct plan *plan, const struct mount *mount, const c
 
 	/* The process's terminal is in that one. */
 	if (!strcmp(type, "devpts")) {
-		add_device(plan, mount->target, "dev/pts");
+		ADD_STEP(&plan->setup, STEP_MOUNT, MS_BIND | mount->flags, mount->target, "dev/pts",
+			 "", "");
 		return 0;
 	}
 	if (!strcmp(type, "cgroup"))

@@ -24,6 +24,10 @@ int network_enter(const json_t *config, int *outside, struct error *error)
 	*outside = -1;
 	if (!entry || file_is_same(path, OWN_NAMESPACE))
 		return 0;
+	/* We would take the interface away from that process. */
+	if (!strncmp(path, "/proc/", strlen("/proc/")))
+		return fail(error, ENOTSUP,
+			    "joining another container's network (%s) is not supported", path);
 
 	int own = open(OWN_NAMESPACE, O_RDONLY | O_CLOEXEC);
 	int named = *path ? open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC) : -1, ret = 0;

@@ -8,6 +8,17 @@
 #define CGROUP "/sys/fs/cgroup/container"
 #define DEFAULT_PERIOD_US 100000
 
+static bool is_supported_namespace(const char *type)
+{
+	static const char *const types[] = { "pid", "network", "mount", "ipc",
+					     "uts", "cgroup",  "time" };
+
+	for (size_t i = 0; i < ARRAY_SIZE(types); i++)
+		if (!strcmp(type, types[i]))
+			return true;
+	return false;
+}
+
 static int check_namespaces(json_t *config, struct error *error)
 {
 	for_each_item(entry, spec_at(config, "linux.namespaces")) {
@@ -15,8 +26,8 @@ static int check_namespaces(json_t *config, struct error *error)
 
 		if (entry != spec_namespace(config, type))
 			return fail(error, EINVAL, "linux.namespaces has '%.20s' twice", type);
-		if (!strcmp(type, "user"))
-			return fail(error, ENOTSUP, "a user namespace is not supported");
+		if (!is_supported_namespace(type))
+			return fail(error, ENOTSUP, "a %.20s namespace is not supported", type);
 		if (strcmp(type, "network") != 0 && *spec_text(entry, "path"))
 			return fail(error, ENOTSUP,
 				    "joining a %.20s namespace is not supported, since each "

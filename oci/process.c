@@ -67,7 +67,7 @@ static int plan_program(struct job_config *job, json_t *process, struct error *e
 	return 0;
 }
 
-static int plan_limit(struct plan *plan, json_t *limit, struct error *error)
+static int plan_limit(struct plan *plan, json_t *limit, uint64_t *seen, struct error *error)
 {
 	const char *name = spec_text(limit, "type");
 	uint64_t resource, most;
@@ -75,6 +75,9 @@ static int plan_limit(struct plan *plan, json_t *limit, struct error *error)
 	for (resource = 0; strcmp(name, limit_names[resource]) != 0;)
 		if (++resource == ARRAY_SIZE(limit_names))
 			return fail(error, EINVAL, "process.rlimits: '%.40s' is unknown", name);
+	if (*seen & BIT(resource))
+		return fail(error, EINVAL, "process.rlimits has %s twice", name);
+	*seen |= BIT(resource);
 	most = resource == RLIMIT_NOFILE ? MAX_OPEN_FILES : UINT64_MAX;
 	steps_add(&plan->setup,
 		  (struct step){ STEP_LIMIT,
@@ -122,12 +125,13 @@ int plan_process(struct plan *plan, json_t *process, json_t *seccomp, struct err
 {
 	/* Without no_new_privs, loading a filter takes a capability that the user may lack. */
 	bool filters_last = spec_flag(process, "noNewPrivileges");
+	uint64_t limits = 0;
 	int ret = check_apparmor(spec_text(process, "apparmorProfile"), error);
 
 	if (!ret)
 		ret = plan_program(&plan->job, process, error);
 	for_each_item(limit, spec_at(process, "rlimits"))
-		ret = ret ? ret : plan_limit(plan, limit, error);
+		ret = ret ? ret : plan_limit(plan, limit, &limits, error);
 	if (filters_last)
 		plan_user(plan, process);
 	if (!ret && seccomp)

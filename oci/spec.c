@@ -11,6 +11,7 @@ enum type {
 	ARRAY,
 	TEXT,
 	INTEGER,
+	UINT64,
 	UINT32,
 	FLAG,
 	TEXTS,
@@ -24,6 +25,7 @@ static const char *const type_names[] = {
 	[ARRAY] = "an array of objects",
 	[TEXT] = "a string",
 	[INTEGER] = "an integer",
+	[UINT64] = "an integer that is not negative",
 	[UINT32] = "an integer from 0 to 4294967295",
 	[FLAG] = "true or false",
 	[TEXTS] = "an array of strings",
@@ -67,8 +69,8 @@ static const struct property {
 	{ "process.user.additionalGids[]", UINT32 },
 	{ "process.rlimits", ARRAY },
 	{ "process.rlimits[].type", TEXT },
-	{ "process.rlimits[].soft", INTEGER },
-	{ "process.rlimits[].hard", INTEGER },
+	{ "process.rlimits[].soft", UINT64 },
+	{ "process.rlimits[].hard", UINT64 },
 	{ "process.capabilities", OBJECT },
 	{ "process.capabilities.*", TEXTS },
 	{ "process.noNewPrivileges", FLAG },
@@ -113,8 +115,8 @@ static const struct property {
 	{ "linux.seccomp.syscalls[].args", ARRAY },
 	{ "linux.seccomp.syscalls[].args[].op", TEXT },
 	{ "linux.seccomp.syscalls[].args[].index", UINT32 },
-	{ "linux.seccomp.syscalls[].args[].value", INTEGER },
-	{ "linux.seccomp.syscalls[].args[].valueTwo", INTEGER },
+	{ "linux.seccomp.syscalls[].args[].value", UINT64 },
+	{ "linux.seccomp.syscalls[].args[].valueTwo", UINT64 },
 	{ "linux.resources", OBJECT },
 	{ RESOURCES "memory", OBJECT },
 	{ RESOURCES "memory.limit", INTEGER },
@@ -158,7 +160,7 @@ static enum type type_at(const char *path)
 static bool is_empty(const json_t *value)
 {
 	return !json_object_size(value) && !json_array_size(value) && !json_string_length(value) &&
-	       json_number_value(value) == 0 && !json_is_true(value);
+	       json_number_value(value) <= 0 && !json_is_true(value);
 }
 
 static bool holds_only_texts(json_t *collection)
@@ -191,6 +193,8 @@ static bool has_type(json_t *value, enum type type)
 		return json_is_string(value);
 	case INTEGER:
 		return is_integer;
+	case UINT64:
+		return is_integer && number >= 0;
 	case UINT32:
 		return is_integer && number >= 0 && number <= UINT32_MAX;
 	case FLAG:

@@ -104,6 +104,16 @@ static bool mask(const char *path)
 	       failed("cannot mask %.200s", path);
 }
 
+/* Through /proc/self/cwd, it could otherwise lead out of the container. */
+static bool enter_directory(const struct job *job)
+{
+	if (chdir("/"))
+		return failed("cannot enter the root");
+	if (job->start.kind == COMMAND_CONTAINER)
+		make_directory(job->directory);
+	return !chdir(job->directory) || failed("cannot change to %.200s", job->directory);
+}
+
 static bool take_step(const struct job *job, const struct job_step *step)
 {
 	const uint64_t *values = step->head.values;
@@ -131,9 +141,7 @@ static bool take_step(const struct job *job, const struct job_step *step)
 	case STEP_READ_ONLY:
 		return (access(path, F_OK) && errno == ENOENT) || bind(path, path, MS_RDONLY);
 	case STEP_DIRECTORY:
-		if (job->start.kind == COMMAND_CONTAINER)
-			make_directory(job->directory);
-		return !chdir(job->directory) || failed("cannot change to %.200s", job->directory);
+		return enter_directory(job);
 	case STEP_LIMIT:
 		return !setrlimit(values[0], &(struct rlimit){ values[1], values[2] }) ||
 		       failed("cannot set resource limit %lu", values[0]);

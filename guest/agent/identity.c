@@ -1,4 +1,5 @@
 /* Who a container's process is, and what it may do. */
+#include <errno.h>
 #include <fcntl.h>
 #include <grp.h>
 #include <linux/capability.h>
@@ -6,6 +7,7 @@
 #include <linux/seccomp.h>
 #include <pwd.h>
 #include <sys/prctl.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 
 #include "guest/agent/agent.h"
@@ -14,7 +16,8 @@
 static void set_home(uid_t uid)
 {
 	int fd = getenv("HOME") ? -1 : open("/etc/passwd", O_RDONLY | O_NONBLOCK | O_CLOEXEC);
-	FILE *users = fd < 0 ? NULL : fdopen(fd, "r");
+	struct stat status;
+	FILE *users = fstat(fd, &status) || !S_ISREG(status.st_mode) ? NULL : fdopen(fd, "r");
 	const struct passwd *user = NULL;
 
 	while (users && (user = fgetpwent(users)) && user->pw_uid != uid)
@@ -51,8 +54,10 @@ bool identity_assume(const struct job_step *step)
 	set_home(uid);
 	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
 		(void)!fchown(fd, uid, -1);
-	for (int i = 0; prctl(PR_CAPBSET_READ, i) >= 0; i++)
-		if (!(sets->bounding >> i & 1) && prctl(PR_CAPBSET_DROP, i))
+	/* Linux answers EINVAL for those that it does not have. */
+	for (int i = 0; i < 64; i++)
+		if (!(sets->bounding >> i & 1) && prctl(PR_CAPBSET_DROP, i) &&
+		    (errno != EINVAL || i <= CAP_AUDIT_READ))
 			return failed("cannot drop capability %d", i);
 	if (prctl(PR_SET_KEEPCAPS, 1) ||
 	    setgroups((step->size - sizeof(*sets)) / sizeof(*groups), groups) || setgid(gid) ||

@@ -38,9 +38,12 @@ static void serve(int listener, const struct settings *settings)
 		_exit(0);
 	}
 	for (;;) {
-		int client = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
+		struct sockaddr_vm peer = { 0 };
+		int client = accept4(listener, (struct sockaddr *)&peer,
+				     &(socklen_t){ sizeof(peer) }, SOCK_CLOEXEC);
 
-		if (client >= 0 && !fork()) {
+		/* With vsock's loopback, a container's process could ask to be root. */
+		if (client >= 0 && peer.svm_cid == VMADDR_CID_HOST && !fork()) {
 			close(listener);
 			supervise(client, settings);
 			_exit(0);

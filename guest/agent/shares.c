@@ -149,6 +149,7 @@ bool shares_enter_root(const struct job *job)
 	    chdir(path.text) || mount(".", "/", NULL, MS_MOVE, NULL) || chroot(".") ||
 	    fchdir(initramfs))
 		return failed("cannot enter the root");
+	close(initramfs);
 	return true;
 }
 

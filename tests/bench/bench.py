@@ -222,8 +222,9 @@ def compare(name: str, rounds: int) -> bool:
 def compare_with_linux(names: list[str], rounds: int) -> bool:
     """Runs this program again: where Linux guests can run, and with a network of its own."""
     return not subprocess.call(
-        ["tools/where", BUDDYVM, "linux", "--", "unshare", "-rn" if os.geteuid() else "-n",
-         sys.executable, "-B", __file__, "--here", f"--rounds={rounds}", *names],
+        ["tools/where", BUDDYVM, "linux", "--containers", "--", "unshare",
+         "-rn" if os.geteuid() else "-n", sys.executable, "-B", __file__, "--here",
+         f"--rounds={rounds}", *names],
         stdin=subprocess.DEVNULL)
 
 

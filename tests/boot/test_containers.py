@@ -65,7 +65,7 @@ def status_of(pid):
 
 def test_a_container_s_life(runtime, pool, root, tmp):
     def hook(point):
-        return [{"path": "/bin/sh", "args": ["sh", "-c", f"(cat; echo) >>{tmp}/$POINT"],
+        return [{"path": "/bin/sh", "args": ["sh", "-c", f"cat >{tmp}/$POINT; echo noise"],
                  "env": [f"POINT={point}", "PATH=/bin"]}]
 
     points = {"createRuntime": "creating", "poststart": "running", "poststop": "stopped"}
@@ -97,6 +97,20 @@ def test_a_container_s_life(runtime, pool, root, tmp):
     runtime.do("delete", "one")
     assert_refused(runtime("state", "one"), 1, "does not exist")
     assert {point: json.loads((tmp / point).read_text())["status"] for point in points} == points
+
+
+@pytest.mark.parametrize("script, timeout, message", [
+    ("echo sorry; exit 3", None, "status 3: sorry"), ("exec sleep 9999", 1, "within 1 s")])
+def test_a_hook_that_fails_fails_create(runtime, root, tmp, script, timeout, message):
+    hook = {"path": "/bin/sh", "args": ["sh", "-c", script], "timeout": timeout}
+    bundle = runtime.bundle(make_config(root, hooks={"prestart": [hook]}))
+    assert_refused(runtime("create", *bundle, "one"), 1, "a prestart hook failed", message)
+    assert not os.listdir(tmp / "state")
+
+
+def test_the_first_process_cannot_start_outside_its_root(runtime, root):
+    config = make_config(root, "ls", process__cwd="/proc/self/cwd")
+    assert runtime.do("run", *runtime.bundle(config), "one").split() == sorted(os.listdir(root))
 
 
 @pytest.mark.parametrize("no_new_privileges", [False, True])
@@ -266,6 +280,9 @@ def test_podman_publishes_a_port_and_can_exec_pause_stop_and_remove(podman, pool
     with on_terminal(*podman, "exec", "-it", "web", "tty") as (process, terminal):
         terminal.expect("/dev/pts/0\r\n")
         assert process.wait(PATIENCE_S) == 0
+    # It would otherwise copy the host's file.
+    status, output, errors = call(*podman, "cp", f"web:{__file__}", "-")
+    assert status and not output and "no such file" in errors.lower()
     for verb, state in ("pause", "paused"), ("unpause", "running"):
         assert call(*podman, verb, "web")[0] == 0
         assert [guest["state"] for guest in pool.guests().values()] == [state]

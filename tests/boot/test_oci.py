@@ -38,6 +38,8 @@ def bind(source, *options):
     ("process__user", {"uid": 2**32}, "process.user.uid must be an integer from 0"),
     ("process__user", {"additionalGids": ["wheel"]}, "additionalGids[] must be an integer"),
     ("process__rlimits", [{"type": "RLIMIT_FUN"}], "'RLIMIT_FUN' is unknown"),
+    ("process__rlimits", [{"type": "RLIMIT_AS"}] * 2, "has RLIMIT_AS twice"),
+    ("process__rlimits", [{"type": "RLIMIT_AS", "soft": -1}], "soft must be an integer that is"),
     ("process__terminal", True, "give --console-socket"),
     ("process__apparmorProfile", "strict", "AppArmor profile strict is not supported"),
     ("process__selinuxLabel", "user_t", "process.selinuxLabel is not supported"),
@@ -51,6 +53,7 @@ def bind(source, *options):
     ("linux__namespaces", [{"type": "pid", "path": "/x"}], "joining a pid namespace"),
     ("linux__namespaces", [{"type": "uts"}] * 2, "has 'uts' twice"),
     ("linux__namespaces", [{"type": "network", "path": "/absent"}], "namespace /absent: No such"),
+    ("linux__namespaces", [{"type": "network", "path": "/proc/0/ns/net"}], "another container's"),
     ("linux__devices", [{"path": "/dev/sda"}], "linux.devices is not supported"),
     ("linux__resources__cpu", {"cpus": "0"}, "linux.resources.cpu.cpus is not supported"),
     ("linux__resources__blockIO", {"throttleReadBpsDevice": [{}]}, "BpsDevice is not supported"),
@@ -73,7 +76,7 @@ def test_what_restricts_nothing_is_let_through(runtime, tmp):
         tmp, future={"x": 1}, process__env=None, linux__devices=[], linux__mountLabel="",
         process__apparmorProfile="containers-default-0.50.1",
         linux__resources={"cpu": {"shares": 1024, "quota": -1, "cpus": ""}, "blockIO": {},
-                          "memory": {"limit": -1, "disableOOMKiller": False},
+                          "memory": {"limit": -1, "kernel": -1, "disableOOMKiller": False},
                           "devices": [{"allow": False}]})
     assert_refused(runtime("run", *runtime.bundle(config), "one"), 125, "Linux")
 

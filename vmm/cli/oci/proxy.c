@@ -17,8 +17,8 @@ struct proxy {
 	struct proxy_task *task;
 	struct record *record;
 	struct listener listener;
-	int outside; /* the engine's network namespace, if we have left it; otherwise -1 */
-	int caller;  /* the socket of a process that waits for our answer, or -1 */
+	struct outside outside;
+	int caller; /* the socket of a process that waits for our answer, or -1 */
 	bool is_created, has_started;
 };
 
@@ -73,7 +73,7 @@ static int open_gate(struct proxy *self, struct error *error)
 	int ret;
 
 	self->gate.is_open = true;
-	if (self->outside < 0)
+	if (self->outside.network < 0)
 		return 0;
 	ret = network_find_interface(interface, error);
 	if (ret)
@@ -85,11 +85,13 @@ static int open_gate(struct proxy *self, struct error *error)
 
 static int finish_creating(struct proxy *self, struct error *error)
 {
-	int ret = hooks_run(self->record, "prestart", self->outside, error);
+	int ret = self->task->is_detached ? outside_hide_files(&self->outside, error) : 0;
 
 	self->is_created = true;
 	if (!ret)
-		ret = hooks_run(self->record, "createRuntime", self->outside, error);
+		ret = hooks_run(self->record, "prestart", &self->outside, error);
+	if (!ret)
+		ret = hooks_run(self->record, "createRuntime", &self->outside, error);
 	if (!ret)
 		ret = listener_open(&self->listener, self->record->control, error);
 	if (!ret)
@@ -116,7 +118,7 @@ static int finish_starting(struct proxy *self, struct error *error)
 	if (ret)
 		return ret;
 	if (is_first)
-		hooks_run(self->record, "poststart", self->outside, NULL);
+		hooks_run(self->record, "poststart", &self->outside, NULL);
 	if (answer(&self->caller, "") || self->task->is_held)
 		return 0;
 	return fail(error, EPIPE, "the start was interrupted");
@@ -167,8 +169,8 @@ static int prepare_container(struct proxy *self, struct container_guest *guest, 
 	if (!ret)
 		ret = record_write(self->record, PHASE_CREATING, error);
 	if (!ret)
-		ret = network_enter(spec_at(facts, "config"), &self->outside, error);
-	if (!ret && self->outside >= 0)
+		ret = network_enter(spec_at(facts, "config"), &self->outside.network, error);
+	if (!ret && self->outside.network >= 0)
 		ret = network_open_tap(&guest->options->user_nets[0].tap, error);
 	return ret;
 }
@@ -197,7 +199,7 @@ static enum status visit(struct proxy *self, struct error *error)
 		options_destroy(guest.options);
 	}
 	listener_close(&self->listener);
-	network_leave(self->outside);
+	network_leave(self->outside.network);
 	return status;
 }
 
@@ -235,8 +237,13 @@ static void __attribute__((noreturn)) be_detached(struct proxy *self)
 
 static int check_terminal(const struct proxy_task *task, struct error *error)
 {
-	bool wants_socket = task->is_detached && spec_flag(task->process, "terminal");
+	bool has_terminal = spec_flag(task->process, "terminal");
+	bool wants_socket = task->is_detached && has_terminal;
 
+	if (has_terminal && !task->is_detached && !isatty(STDIN_FILENO) && !isatty(STDOUT_FILENO))
+		return fail(error, ENOTTY,
+			    "the process has a terminal, so run it on one, or give --detach and "
+			    "--console-socket");
 	if (wants_socket && !task->arguments->console_socket)
 		return fail(error, EINVAL, "the process has a terminal, so give --console-socket");
 	if (!wants_socket && task->arguments->console_socket)
@@ -251,7 +258,7 @@ enum status proxy_run(struct proxy_task *task, struct error *error)
 			      .task = task,
 			      .record = task->record,
 			      .listener = { .fd = -1, .directory = -1 },
-			      .outside = -1,
+			      .outside = { -1, -1 },
 			      .caller = -1 };
 	int pair[2];
 	pid_t child;

@@ -33,7 +33,7 @@ static int destroy(struct record *record, struct error *error)
 	int ret = record_remove(record, error);
 
 	if (!ret)
-		hooks_run(record, "poststop", -1, NULL);
+		hooks_run(record, "poststop", NULL, NULL);
 	return ret;
 }
 
