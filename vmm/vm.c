@@ -3,7 +3,7 @@
 
 #include "base/file.h"
 #include "vmm/boot/cmdline.h"
-#include "vmm/vmm.h"
+#include "vmm/mail.h"
 
 /* What a guest can repeat at will is reported at most this often. */
 #define EVENT_PAUSE_MS 1000
@@ -14,100 +14,6 @@
 static void emit(struct vm *vm, enum vm_event event, const char *message)
 {
 	vm->vmm->on_event(vm->vmm->context, vm, event, message);
-}
-
-void vm_request_end(struct vm *vm, enum end_reason reason, const char *message)
-{
-	pthread_mutex_lock(&vm->mail_lock);
-	/* The first reason stands, unless it would only restart the guest. */
-	if (!vm->mail.end || (vm->mail.end == END_RESET && vm->config.restart_on_reset)) {
-		vm->mail.end = reason;
-		error_set(&vm->mail.end_message, 0, "%s", message ? message : "");
-	}
-	pthread_cond_signal(&vm->mail_arrived);
-	pthread_mutex_unlock(&vm->mail_lock);
-}
-
-bool vm_is_ending(struct vm *vm)
-{
-	pthread_mutex_lock(&vm->mail_lock);
-
-	bool ending = vm->mail.end || vm->is_ending;
-
-	pthread_mutex_unlock(&vm->mail_lock);
-	return ending;
-}
-
-static void machine_ended(void *vm, enum end_reason reason, const char *message)
-{
-	vm_request_end(vm, reason, message);
-}
-
-static void machine_panicked(void *context)
-{
-	struct vm *vm = context;
-
-	pthread_mutex_lock(&vm->mail_lock);
-	vm->mail.panicked = true;
-	pthread_cond_signal(&vm->mail_arrived);
-	pthread_mutex_unlock(&vm->mail_lock);
-}
-
-static void device_refused(void *context, const struct host_error *error)
-{
-	struct vm *vm = context;
-	struct vm_mail *mail = &vm->mail;
-	unsigned i = 0;
-
-	pthread_mutex_lock(&vm->mail_lock);
-	while (i < mail->nr_host_errors && mail->host_errors[i].name != error->name)
-		i++;
-	if (i == mail->nr_host_errors) {
-		mail->host_errors[mail->nr_host_errors++] = *error;
-		pthread_cond_signal(&vm->mail_arrived);
-	}
-	pthread_mutex_unlock(&vm->mail_lock);
-}
-
-/* No vCPU has run yet, so its faults may be ended with zeros. The launch then fails. */
-static void give_up_restoring(struct vm *vm, enum guest_event event, const char *message)
-{
-	pthread_mutex_lock(&vm->mail_lock);
-	if (vm->restoring && !vm->mail.end) {
-		vm->mail.end = END_HOST_ERROR;
-		error_set(&vm->mail.end_message, 0, "%s",
-			  event == GUEST_KILLED
-				  ? message
-				  : "no memory is left; end or balloon a guest, or add --swap");
-	}
-
-	bool gives_up = vm->restoring;
-
-	pthread_mutex_unlock(&vm->mail_lock);
-	if (gives_up)
-		guest_set_dying(vm->guest);
-}
-
-static void memory_event(void *context, enum guest_event event, const char *message)
-{
-	struct vm *vm = context;
-
-	if (event == GUEST_KILLED || event == GUEST_PAUSED)
-		give_up_restoring(vm, event, message);
-	if (event == GUEST_KILLED) {
-		vm_request_end(vm, END_HOST_ERROR, message);
-		return;
-	}
-	pthread_mutex_lock(&vm->mail_lock);
-	bool *flag = event == GUEST_BALLOON_CHANGED ? &vm->mail.balloon_changed
-						    : &vm->mail.memory_changed;
-
-	if (event == GUEST_PAUSED)
-		error_set(&vm->mail.pause_message, 0, "%s", message);
-	if (!*flag)
-		pthread_cond_signal(&vm->mail_arrived);
-	*flag = true;
-	pthread_mutex_unlock(&vm->mail_lock);
 }
 
 void vm_apply_run_state(struct vm *vm)
@@ -200,36 +106,20 @@ static int check_files(const struct vm *vm, struct error *error)
 static int boot(void *context, struct error *error)
 {
 	struct vm *vm = context;
-	static const struct machine_ops ops = { machine_ended, machine_panicked, device_refused };
-	int ret = machine_create(&vm->vmm->kvm, &vm->config, vm->guest, vm->console, &ops, vm,
-				 &vm->machine, error);
+	int ret = machine_create(&vm->vmm->kvm, &vm->config, vm->guest, vm->console,
+				 &mail_machine_ops, vm, &vm->machine, error);
 
 	vm->is_32_bit = !ret && vm->machine->entry.is_32_bit;
 	return ret;
 }
 
-/* Fails if the guest has been ended meanwhile. */
-static int set_restoring(struct vm *vm, bool restoring, struct error *error)
-{
-	int ret = 0;
-
-	pthread_mutex_lock(&vm->mail_lock);
-	vm->restoring = restoring;
-	if (vm->mail.end)
-		ret = fail(error, EIO, "%s cannot start: %s", vm_name(vm),
-			   *vm->mail.end_message.text ? vm->mail.end_message.text
-						      : "it is being ended");
-	pthread_mutex_unlock(&vm->mail_lock);
-	return ret;
-}
-
 static int restore(struct vm *vm, struct error *error)
 {
-	int ret = set_restoring(vm, true, error);
+	int ret = mail_set_restoring(vm, true, error);
 
 	if (!ret)
 		ret = machine_restore(vm->machine, error);
-	if (set_restoring(vm, false, error))
+	if (mail_set_restoring(vm, false, error))
 		return -EIO;
 	if (!ret)
 		machine_freeze_devices(vm->machine, false);
@@ -329,40 +219,6 @@ static void check_drivers(struct vm *vm)
 			 kind);
 }
 
-/*
- * A balloon in motion and the host's errors stay in the mail until quiet_until_ms, or the end.
- * Returns nothing when the drivers are due.
- */
-static struct vm_mail wait_for_mail(struct vm *vm, uint64_t quiet_until_ms)
-{
-	struct vm_mail *mail = &vm->mail;
-
-	pthread_mutex_lock(&vm->mail_lock);
-	while (!mail->end && !mail->memory_changed && !mail->panicked) {
-		bool held = mail->balloon_changed || mail->nr_host_errors;
-		uint64_t due_ms = MIN(held ? quiet_until_ms : NEVER, vm->drivers_due_ms);
-
-		if (now_ms() >= due_ms)
-			break;
-		cond_wait_until(&vm->mail_arrived, &vm->mail_lock, due_ms);
-	}
-
-	struct vm_mail taken = *mail;
-
-	if (mail->end || now_ms() >= quiet_until_ms) {
-		mail->balloon_changed = false;
-		mail->nr_host_errors = 0;
-	} else {
-		taken.balloon_changed = false;
-		taken.nr_host_errors = 0;
-	}
-	mail->memory_changed = mail->panicked = false;
-	vm->is_ending = mail->end && (mail->end != END_RESET || !vm->config.restart_on_reset);
-	mail->end = END_NONE;
-	pthread_mutex_unlock(&vm->mail_lock);
-	return taken;
-}
-
 static void vm_main(void *argument)
 {
 	uint64_t quiet_until_ms = 0, reported_balloon = 0;
@@ -370,7 +226,7 @@ static void vm_main(void *argument)
 	struct vm_mail mail;
 
 	do {
-		mail = wait_for_mail(vm, quiet_until_ms);
+		mail = mail_wait(vm, quiet_until_ms);
 		if (mail.memory_changed && !mail.end)
 			follow_memory(vm, mail.pause_message.text);
 		if (mail.balloon_changed &&
@@ -471,8 +327,8 @@ int vm_start(struct vm *vm, struct error *error)
 		if (vm->config.disks[i].temporary)
 			ret = changes_create(&vm->config.disks[i].changes_fd, error);
 	if (!ret)
-		ret = guest_create(vm->vmm->pool, &vm->config.memory, memory_event, vm, &vm->guest,
-				   error);
+		ret = guest_create(vm->vmm->pool, &vm->config.memory, mail_memory_event, vm,
+				   &vm->guest, error);
 	if (!ret)
 		ret = boot(vm, error);
 	if (!ret && vm->config.snapshot)

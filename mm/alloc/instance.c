@@ -20,27 +20,27 @@ static void *calloc_lines(size_t count, size_t size)
 }
 
 /* What a node's extents add up to. */
-struct census {
+struct node_size {
 	buddy_pfn_t start, end;
 	uint64_t present[BUDDY_NR_ZONES], managed[BUDDY_NR_ZONES];
 };
 
-static struct census take_census(const struct buddy *buddy, unsigned node)
+static struct node_size measure_node(const struct buddy *buddy, unsigned node)
 {
-	struct census census = { .start = UINT64_MAX };
+	struct node_size size = { .start = UINT64_MAX };
 
 	for (size_t i = 0; i < buddy->nr_extents; i++) {
 		const struct extent *extent = &buddy->extents[i];
 
 		if (extent->node != node)
 			continue;
-		census.start = min_u64(census.start, extent->start);
-		census.end = extent->end;
-		census.present[extent->kind] += extent->end - extent->start;
+		size.start = min_u64(size.start, extent->start);
+		size.end = extent->end;
+		size.present[extent->kind] += extent->end - extent->start;
 		if (!extent->reserved)
-			census.managed[extent->kind] += extent->end - extent->start;
+			size.managed[extent->kind] += extent->end - extent->start;
 	}
-	return census;
+	return size;
 }
 
 /* One less than a power of two, from 1 to 63: the batch that Linux gives such a zone. */
@@ -54,13 +54,13 @@ static unsigned cache_batch(uint64_t managed)
 
 static void add_zones(struct buddy *buddy, unsigned node, const buddy_pfn_t *zone_ends)
 {
-	struct census census = take_census(buddy, node);
+	struct node_size size = measure_node(buddy, node);
 	unsigned nr_below = 0;
 
 	for (unsigned kind = 0; kind < BUDDY_NR_ZONES; kind++) {
 		struct zone *zone = &buddy->zones[buddy->nr_zones];
 
-		if (!census.present[kind])
+		if (!size.present[kind])
 			continue;
 		*zone = (struct zone){
 			.buddy = buddy,
@@ -68,11 +68,11 @@ static void add_zones(struct buddy *buddy, unsigned node, const buddy_pfn_t *zon
 			.node = node,
 			.kind = kind,
 			.nr_below = nr_below++,
-			.start = max_u64(census.start, kind ? zone_ends[kind - 1] : 0),
-			.end = min_u64(census.end, zone_ends[kind]),
-			.present = census.present[kind],
-			.managed = census.managed[kind],
-			.batch = cache_batch(census.managed[kind]),
+			.start = max_u64(size.start, kind ? zone_ends[kind - 1] : 0),
+			.end = min_u64(size.end, zone_ends[kind]),
+			.present = size.present[kind],
+			.managed = size.managed[kind],
+			.batch = cache_batch(size.managed[kind]),
 			.lock = PTHREAD_MUTEX_INITIALIZER,
 		};
 		/* Room for one refill of each list, so that a refill never forces a drain. */
