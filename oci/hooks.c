@@ -26,6 +26,7 @@ static void become_hook(const struct record *record, json_t *hook, const struct 
 	if (!json_dumpfd(record_state(record), state, 0) && !lseek(state, 0, SEEK_SET) &&
 	    dup2(state, STDIN_FILENO) >= 0 && dup2(output, STDOUT_FILENO) >= 0 &&
 	    dup2(output, STDERR_FILENO) >= 0 && (!outside || outside_return(outside))) {
+		(void)!chdir(spec_text(record->facts, "bundle"));
 		closefrom(STDERR_FILENO + 1);
 		execve(path, (char **)(*arguments ? arguments : (const char *[]){ path, NULL }),
 		       spec_at(hook, "env") ? (char **)spec_list(hook, "env") : environ);

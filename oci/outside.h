@@ -13,7 +13,7 @@ struct outside {
 /*
  * `podman cp` and some hooks enter this process's mount namespace to reach the container's files,
  * and would get the host's. From now on they find an empty, read-only root. We still see the
- * host's.
+ * host's, except by a path that climbs to the root with "..".
  */
 int outside_hide_files(struct outside *outside, struct error *error);
 /* Returns false with errno set. */

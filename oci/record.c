@@ -56,6 +56,13 @@ int record_create(struct record *record, const char *root, const char *id, struc
 	if (make_directory(record->directory))
 		return errno == EEXIST ? fail(error, EEXIST, "container %s already exists", id)
 				       : fail_errno(error, "cannot create %s", record->directory);
+
+	/* Without "..", for the sake of outside_hide_files(). */
+	char *real = realpath(root, NULL);
+
+	record_close(record);
+	locate(record, real ?: root, id, error);
+	free(real);
 	record->facts = json_object();
 	record->lock = open(record->directory, O_RDONLY | O_CLOEXEC);
 	return flock(record->lock, LOCK_EX) ? fail_errno(error, "cannot lock %s", record->directory)

@@ -55,7 +55,7 @@ def root(home):
 
 @pytest.fixture
 def runtime(pool, tmp):
-    return Runtime(tmp)
+    return Runtime(tmp, "--root", f"/run/..{tmp}/state")  # as through /var/run on some hosts
 
 
 def status_of(pid):
@@ -65,7 +65,7 @@ def status_of(pid):
 
 def test_a_container_s_life(runtime, pool, root, tmp):
     def hook(point):
-        return [{"path": "/bin/sh", "args": ["sh", "-c", f"cat >{tmp}/$POINT; echo noise"],
+        return [{"path": "/bin/sh", "args": ["sh", "-c", "cat >$POINT; echo noise"],
                  "env": [f"POINT={point}", "PATH=/bin"]}]
 
     points = {"createRuntime": "creating", "poststart": "running", "poststop": "stopped"}

@@ -85,9 +85,11 @@ static int open_gate(struct proxy *self, struct error *error)
 
 static int finish_creating(struct proxy *self, struct error *error)
 {
-	int ret = self->task->is_detached ? outside_hide_files(&self->outside, error) : 0;
+	int ret = write_pid(self, error);
 
 	self->is_created = true;
+	if (!ret && self->task->is_detached)
+		ret = outside_hide_files(&self->outside, error);
 	if (!ret)
 		ret = hooks_run(self->record, "prestart", &self->outside, error);
 	if (!ret)
@@ -96,8 +98,6 @@ static int finish_creating(struct proxy *self, struct error *error)
 		ret = listener_open(&self->listener, self->record->control, error);
 	if (!ret)
 		ret = listener_publish(&self->listener, error);
-	if (!ret)
-		ret = write_pid(self, error);
 	if (!ret)
 		ret = record_write(self->record, PHASE_CREATED, error);
 	if (ret)
