@@ -4,6 +4,7 @@
 #include <glob.h>
 #include <limits.h>
 #include <sys/file.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -125,6 +126,11 @@ char *path_join(const char *directory, const char *name)
 	return path;
 }
 
+char *path_resolve(const char *directory, const char *path)
+{
+	return directory && *path != '/' ? path_join(directory, path) : must(strdup(path));
+}
+
 bool file_read_line(const char *path, const char *prefix, char *value, size_t size)
 {
 	FILE *file = fopen(path, "re");
@@ -166,4 +172,24 @@ int write_at(int fd, const void *data, size_t size, uint64_t offset)
 		done += n;
 	}
 	return 0;
+}
+
+bool send_descriptors(int socket, const void *data, size_t size, const int *fds, unsigned count)
+{
+	size_t fds_bytes = count * sizeof(*fds);
+	struct cmsghdr *control = zalloc(CMSG_SPACE(fds_bytes));
+	struct msghdr message = { .msg_iov = &(struct iovec){ (void *)data, size },
+				  .msg_iovlen = 1,
+				  .msg_control = control,
+				  .msg_controllen = CMSG_SPACE(fds_bytes) };
+
+	*control = (struct cmsghdr){ .cmsg_len = CMSG_LEN(fds_bytes),
+				     .cmsg_level = SOL_SOCKET,
+				     .cmsg_type = SCM_RIGHTS };
+	memcpy((char *)control + CMSG_LEN(0), fds, fds_bytes);
+
+	bool is_sent = sendmsg(socket, &message, MSG_NOSIGNAL) == (ssize_t)size;
+
+	free(control);
+	return is_sent;
 }

@@ -27,10 +27,14 @@ bool file_is_same(const char *path, const char *other);
 /* The directory that a file is in, and a path from its parts. The caller frees both. */
 char *path_directory(const char *path);
 char *path_join(const char *directory, const char *name);
+/* As path_join(), unless the path is absolute or the directory is NULL. */
+char *path_resolve(const char *directory, const char *path);
 /* Reads what follows prefix on the first line that starts with it, as in the files of /proc. */
 bool file_read_line(const char *path, const char *prefix, char *value, size_t size);
 /* All or nothing. Reading past the end is -ENODATA. */
 int read_at(int fd, void *data, size_t size, uint64_t offset);
 int write_at(int fd, const void *data, size_t size, uint64_t offset);
+/* Over a Unix socket, with the data. Returns whether all of that was sent. */
+bool send_descriptors(int socket, const void *data, size_t size, const int *fds, unsigned count);
 
 #endif

@@ -5,6 +5,10 @@
 #include "base/error.h"
 #include "base/util.h"
 
+#define BYTE_ORDER_MARK "\xef\xbb\xbf"
+/* Of a guest's name, and of a container's ID, from which one is made. */
+#define NAME_CHARACTERS "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_.-"
+
 /* Returned by value, so that it can be an argument of printf. */
 struct short_text {
 	char text[192];

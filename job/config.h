@@ -3,6 +3,7 @@
 #define JOB_CONFIG_H
 
 #include <stdbool.h>
+#include <stdlib.h>
 
 #include "guest/agent/protocol.h"
 
@@ -34,6 +35,15 @@ struct job_config {
 	unsigned umask;
 	const struct steps *network, *setup;
 };
+
+static inline void job_config_clear(struct job_config *config)
+{
+	for (unsigned i = 0; i < config->nr_shares; i++) {
+		free(config->shares[i].path);
+		free(config->shares[i].at);
+	}
+	free(config->variables);
+}
 
 struct user_net_config {
 	struct {

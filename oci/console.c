@@ -1,24 +1,11 @@
 #include "oci/console.h"
 
 #include <pty.h>
-#include <sys/socket.h>
 #include <unistd.h>
 
-static bool send_descriptor(int socket, int fd)
-{
-	_Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(fd))] = { 0 };
-	char name[] = "/dev/ptmx";
-	struct msghdr message = { .msg_iov = &(struct iovec){ name, strlen(name) },
-				  .msg_iovlen = 1,
-				  .msg_control = control,
-				  .msg_controllen = sizeof(control) };
+#include "base/file.h"
 
-	*(struct cmsghdr *)message.msg_control = (struct cmsghdr){ .cmsg_len = CMSG_LEN(sizeof(fd)),
-								   .cmsg_level = SOL_SOCKET,
-								   .cmsg_type = SCM_RIGHTS };
-	memcpy(control + CMSG_LEN(0), &fd, sizeof(fd));
-	return sendmsg(socket, &message, MSG_NOSIGNAL) > 0;
-}
+#define MASTER_NAME "/dev/ptmx"
 
 int console_offer(int socket, const json_t *process, struct error *error)
 {
@@ -33,7 +20,7 @@ int console_offer(int socket, const json_t *process, struct error *error)
 	tcgetattr(slave, &raw);
 	cfmakeraw(&raw);
 	if (tcsetattr(slave, TCSANOW, &raw) || ioctl(slave, TIOCSCTTY, 0) ||
-	    !send_descriptor(socket, master))
+	    !send_descriptors(socket, MASTER_NAME, strlen(MASTER_NAME), &master, 1))
 		ret = fail_errno(error, "cannot hand over the terminal");
 	for (int fd = STDIN_FILENO; !ret && fd <= STDERR_FILENO; fd++)
 		dup2(slave, fd);

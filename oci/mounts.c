@@ -72,7 +72,7 @@ static int add_share(struct plan *plan, const struct mount *mount, const char *s
 		return fail(error, E2BIG, "a container has at most %d bind mounts",
 			    JOB_MAX_NAMED_SHARES);
 	plan->job.shares[plan->job.nr_shares++] = (struct share_config){
-		.path = *source == '/' ? must(strdup(source)) : path_join(bundle, source),
+		.path = path_resolve(bundle, source),
 		.at = must(strdup(mount->target)),
 		.read_only = mount->flags & MS_RDONLY,
 		.is_flat = !(mount->flags & MS_REC),

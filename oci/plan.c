@@ -119,7 +119,7 @@ int plan_container(struct plan *plan, json_t *config, const char *bundle, struct
 
 	if (ret)
 		return ret;
-	plan->job.root = plan->root = *root == '/' ? must(strdup(root)) : path_join(bundle, root);
+	plan->job.root = plan->root = path_resolve(bundle, root);
 	plan->job.root_is_writable = !spec_flag(config, "root.readonly");
 	begin(plan, COMMAND_CONTAINER, config, process);
 	plan_sysctls(plan, config);
@@ -144,12 +144,8 @@ int plan_exec(struct plan *plan, json_t *config, json_t *process, struct error *
 
 void plan_clear(struct plan *plan)
 {
-	for (unsigned i = 0; i < plan->job.nr_shares; i++) {
-		free(plan->job.shares[i].path);
-		free(plan->job.shares[i].at);
-	}
+	job_config_clear(&plan->job);
 	free((void *)plan->job.command);
-	free(plan->job.variables);
 	free(plan->network.list.bytes);
 	free(plan->setup.list.bytes);
 	free(plan->root);

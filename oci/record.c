@@ -8,10 +8,10 @@
 #include <unistd.h>
 
 #include "base/new_file.h"
+#include "base/text.h"
 #include "base/thread.h"
 
 #define FACTS_FILE "facts.json"
-#define ID_CHARACTERS "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_.-"
 
 const char *phase_name(enum phase phase)
 {
@@ -25,7 +25,7 @@ static int locate(struct record *record, const char *root, const char *id, struc
 {
 	*record = (struct record){ .id = id, .lock = -1, .directory = path_join(root, id) };
 	record->control = path_join(record->directory, "control");
-	if (!*id || *id == '.' || strlen(id) > NAME_MAX || id[strspn(id, ID_CHARACTERS)])
+	if (!*id || *id == '.' || strlen(id) > NAME_MAX || id[strspn(id, NAME_CHARACTERS)])
 		return fail(error, EINVAL,
 			    "'%.64s' is not an ID; use 1 to %d of A-Za-z0-9_.-, and no dot first",
 			    id, NAME_MAX);

@@ -2,13 +2,17 @@
 
 #include "vmm/snapshot/snapshot.h"
 
-bool vm_config_reads(const struct vm_config *config, const char *path)
+int vm_config_check_output(const struct vm_config *config, const char *path, struct error *error)
 {
-	bool reads = file_is_same(path, config->kernel) || file_is_same(path, config->initrd);
+	bool is_input = file_is_same(path, config->kernel) || file_is_same(path, config->initrd);
 
 	for (unsigned i = 0; i < config->nr_disks; i++)
-		reads |= file_is_same(path, config->disks[i].path);
-	return reads;
+		is_input |= file_is_same(path, config->disks[i].path);
+	if (is_input)
+		return fail(error, EINVAL,
+			    "%s is the guest's kernel, initrd or disk; write to another file",
+			    path);
+	return 0;
 }
 
 void vm_config_clear(struct vm_config *config)

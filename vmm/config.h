@@ -73,8 +73,8 @@ static inline bool vm_config_has_guest(const struct vm_config *config)
 	return config->kernel || config->from;
 }
 
-/* Whether it is one of the files that the guest is made from, other than a snapshot. */
-bool vm_config_reads(const struct vm_config *config, const char *path);
+/* Fails if it is one of the files that the guest is made from, other than a snapshot. */
+int vm_config_check_output(const struct vm_config *config, const char *path, struct error *error);
 void vm_config_clear(struct vm_config *config);
 
 #endif

@@ -290,15 +290,6 @@ static int open_serial_file(struct vm *vm, struct error *error)
 				  error);
 }
 
-static int check_output(const struct vm_config *config, const char *path, struct error *error)
-{
-	if (vm_config_reads(config, path))
-		return fail(error, EINVAL,
-			    "%s is the guest's kernel, initrd or disk; write to another file",
-			    path);
-	return 0;
-}
-
 static void prepare_warnings(struct vm *vm)
 {
 	bool is_linux = vm->machine->entry.is_linux;
@@ -317,8 +308,8 @@ static void prepare_warnings(struct vm *vm)
 
 int vm_start(struct vm *vm, struct error *error)
 {
-	if (check_output(&vm->config, vm->config.serial_path, error) ||
-	    check_output(&vm->config, vm->config.dump_dtb, error))
+	if (vm_config_check_output(&vm->config, vm->config.serial_path, error) ||
+	    vm_config_check_output(&vm->config, vm->config.dump_dtb, error))
 		return -EINVAL;
 
 	int ret = console_create(&vm->console, error);

@@ -5,6 +5,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "base/file.h"
 #include "vmm/monitor/framer.h"
 #include "vmm/monitor/socket.h"
 
@@ -90,22 +91,13 @@ static json_t *read_reply(struct remote *remote)
 
 static bool send_request(struct remote *remote, char *text, size_t size)
 {
-	_Alignas(struct cmsghdr) char control[CMSG_SPACE(MAX_DESCRIPTORS * sizeof(int))] = { 0 };
-	struct msghdr message = { .msg_iov = &(struct iovec){ text, size }, .msg_iovlen = 1 };
-	size_t descriptors_bytes = remote->nr_descriptors * sizeof(int);
+	unsigned count = remote->nr_descriptors;
 
 	/* Under `run`, the filters allow only this. */
-	if (!descriptors_bytes)
+	if (!count)
 		return send(remote->fd, text, size, MSG_NOSIGNAL) == (ssize_t)size;
-	message.msg_control = control;
-	message.msg_controllen = CMSG_SPACE(descriptors_bytes);
-	*(struct cmsghdr *)message.msg_control =
-		(struct cmsghdr){ .cmsg_len = CMSG_LEN(descriptors_bytes),
-				  .cmsg_level = SOL_SOCKET,
-				  .cmsg_type = SCM_RIGHTS };
-	memcpy(control + CMSG_LEN(0), remote->descriptors, descriptors_bytes);
 	remote->nr_descriptors = 0;
-	return sendmsg(remote->fd, &message, MSG_NOSIGNAL) == (ssize_t)size;
+	return send_descriptors(remote->fd, text, size, remote->descriptors, count);
 }
 
 int remote_call(struct remote *remote, const char *command, json_t *args, json_t **result,

@@ -6,7 +6,6 @@
 
 #define MAX_LINE_BYTES 4096
 #define MAX_WORDS 64
-#define BYTE_ORDER_MARK "\xef\xbb\xbf"
 #define NO_BREAK_SPACE "\xc2\xa0"
 
 struct line {

@@ -5,7 +5,6 @@
 
 #define DEFAULT_MEMORY (256 * MIB)
 #define MAX_SHARES 1000000
-#define NAME_CHARACTERS "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_.-"
 
 static int set_name(struct options *options, const char *value, struct error *error)
 {

@@ -47,11 +47,7 @@ struct options *options_create(const char *directory)
 void options_destroy(struct options *options)
 {
 	vm_config_clear(&options->vm);
-	for (unsigned i = 0; i < options->job.nr_shares; i++) {
-		free(options->job.shares[i].path);
-		free(options->job.shares[i].at);
-	}
-	free(options->job.variables);
+	job_config_clear(&options->job);
 	free(options->guest_words);
 	free(options->topology);
 	free(options->swap_path);
@@ -61,14 +57,10 @@ void options_destroy(struct options *options)
 int options_set_path(const struct options *options, const char *value, char **path,
 		     struct error *error)
 {
-	bool relative = options->directory && *value != '/';
-
 	if (!*value)
 		return fail(error, EINVAL, "the path is empty");
 	free(*path);
-	if (asprintf(path, "%s%s%s", relative ? options->directory : "", relative ? "/" : "",
-		     value) < 0)
-		abort();
+	*path = path_resolve(options->directory, value);
 	return 0;
 }
 

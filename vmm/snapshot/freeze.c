@@ -130,14 +130,10 @@ static int check_target(const struct vm *vm, const struct freeze_job *job, const
 			struct error *error)
 {
 	struct file old;
-	int ret = 0;
+	int ret = vm_config_check_output(&vm->config, path, error);
 
-	if (vm_config_reads(&vm->config, path))
-		return fail(error, EINVAL,
-			    "%s is the guest's kernel, initrd or disk; write to another file",
-			    path);
-	if (file_open(&old, path, O_RDWR, error))
-		return 0;
+	if (ret || file_open(&old, path, O_RDWR, error))
+		return ret;
 	ret = file_lock(old.fd, path, !job->is_snapshot || !snapshot_is_at(old.fd),
 			"name another file", error);
 	close(old.fd);

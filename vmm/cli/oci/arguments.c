@@ -9,7 +9,6 @@
 #define DEFAULT_CONFIG "/etc/buddyvm/oci.conf"
 #define DEFAULT_SOCKET "/run/buddyvm/monitor.sock"
 #define MAX_CONFIG_BYTES (64 * KIB)
-#define BYTE_ORDER_MARK "\xef\xbb\xbf"
 #define BLANKS " \t\r"
 
 #define FIELD(name) .field = offsetof(struct arguments, name)
