@@ -75,6 +75,7 @@ def test_a_container_s_life(runtime, pool, root, tmp):
         hooks={point: hook(point) for point in points}))
     assert runtime.state("one") == {"ociVersion": "1.0.2", "id": "one", "status": "created",
                                     "pid": pid, "bundle": str(tmp), "annotations": {"a": "\"b"}}
+    assert pool.guests()[f"one-{pid}"]["saved"] > 0  # so it is a clone
     assert_refused(runtime("create", "--bundle", tmp, "one"), 1, "already exists")
     assert_refused(runtime("exec", "one", "true"), 125, "container not running")
     runtime.do("start", "one")
@@ -106,6 +107,11 @@ def test_a_hook_that_fails_fails_create(runtime, root, tmp, script, timeout, mes
     bundle = runtime.bundle(make_config(root, hooks={"prestart": [hook]}))
     assert_refused(runtime("create", *bundle, "one"), 1, "a prestart hook failed", message)
     assert not os.listdir(tmp / "state")
+
+
+def test_a_cpu_quota_is_rounded_up_to_the_guest_s_cpus(runtime, root):
+    config = make_config(root, "nproc", linux__resources={"cpu": {"quota": 150000}})
+    assert runtime.do("run", *runtime.bundle(config), "one") == "2\n"
 
 
 def test_the_first_process_cannot_start_outside_its_root(runtime, root):

@@ -1,5 +1,6 @@
 """save, --from and dump, with the exerciser."""
 
+import ctypes
 import json
 import os
 import re
@@ -246,6 +247,25 @@ def test_a_clone_ends_rather_than_run_on_wrong_bytes(serve, tmp, cause):
         clone.do("verify 0 8M 1")
     assert pool.qmp.event("SHUTDOWN")["data"]["reason"] == "host-error" and cause in pool.log()
     pool.assert_all_free()
+
+
+def test_a_snapshot_from_another_vendor_s_cpu_is_refused(serve, tmp):
+    def checksum(data, seed):
+        xxh64 = ctypes.CDLL("libxxhash.so.0").XXH64
+        xxh64.restype = ctypes.c_uint64
+        xxh64.argtypes = [ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint64]
+        return xxh64(bytes(data), len(data), seed)
+
+    pool = serve()
+    saved_guest(pool, tmp / "snap", "touch 0 4K")
+    data = bytearray((tmp / "snap").read_bytes())
+    seed, state = struct.unpack_from("<QQ", data, 24)
+    data[state:] = re.sub(b"Auth|Genu|Hygo", b"Else", data[state:], count=1)
+    struct.pack_into("<Q", data, 48, checksum(data[state:], seed))
+    struct.pack_into("<Q", data, 4088, checksum(data[:4088], 0))
+    (tmp / "other").write_bytes(data)
+    assert_refused(buddyvm("launch", pool.socket, "--from", tmp / "other"), 1, "for another CPU",
+                   "another vendor")
 
 
 def test_a_damaged_page_does_not_reach_a_disk(serve, tmp):
