@@ -83,12 +83,17 @@ bool lock_is_mine(const pthread_mutex_t *lock)
 	return lock->__data.__owner == tid;
 }
 
-uint64_t now_ms(void)
+uint64_t now_us(void)
 {
 	struct timespec now;
 
 	clock_gettime(CLOCK_MONOTONIC, &now);
-	return now.tv_sec * UINT64_C(1000) + now.tv_nsec / 1000000;
+	return now.tv_sec * UINT64_C(1000000) + now.tv_nsec / 1000;
+}
+
+uint64_t now_ms(void)
+{
+	return now_us() / 1000;
 }
 
 int timeout_until(uint64_t deadline_ms)

@@ -16,7 +16,6 @@
 #include "mm/migrate/compact.h"
 #include "mm/migrate/compactd.h"
 #include "mm/migrate/evacuate.h"
-#include "mm/reclaim/inactive.h"
 #include "mm/reclaim/reclaim.h"
 #include "mm/store/store.h"
 #include "mm/store/swap_file.h"
@@ -39,7 +38,6 @@ static const struct module {
 	{ balloons_create, balloons_destroy, NULL, NULL },
 	{ balloon_policy_create, balloon_policy_destroy, balloon_policy_start,
 	  balloon_policy_stop },
-	{ inactive_create, inactive_destroy, NULL, NULL },
 	{ reclaim_create, reclaim_destroy, reclaim_start, reclaim_stop },
 	{ idle_create, idle_destroy, idle_start, idle_stop },
 	{ around_create, around_destroy, around_start, around_stop },
@@ -97,9 +95,9 @@ static void free_swap_slot(struct pool *pool, uint32_t slot)
 	swap_free(pool->swap, slot);
 }
 
-static void free_stored_page(struct pool *pool, uint32_t handle)
+static bool free_stored_page(struct pool *pool, uint32_t handle)
 {
-	store_free(pool->store, handle);
+	return store_free(pool->store, handle);
 }
 
 static const struct pool_ops pool_ops = {
@@ -179,6 +177,8 @@ int guest_create(struct pool *pool, const struct guest_config *config, guest_not
 		return ret;
 	populate_create(guest);
 	ret = balloon_create(guest, error);
+	if (!ret)
+		ret = reclaim_attach(guest, error);
 	if (!ret && config->origin)
 		ret = origin_attach(guest, config->origin, error);
 	if (!ret)
@@ -236,6 +236,7 @@ void guest_destroy(struct guest *guest)
 	guest_release(guest);
 	usual_leave(guest);
 	origin_detach(guest);
+	reclaim_detach(guest);
 	balloon_destroy(guest);
 	populate_destroy(guest);
 	guest_close(guest);

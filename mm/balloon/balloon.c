@@ -189,7 +189,7 @@ void balloon_put_stats(struct guest *guest, const struct balloon_stats *stats)
 	balloon->stats = *stats;
 	balloon->stats.time_ms = now_ms();
 	balloon->stats.nr_ballooned = guest->stats[STAT_BALLOONED];
-	balloon->stats.nr_in_pool = guest->stats[STAT_RESIDENT] + guest->stats[STAT_STORED];
+	balloon->stats.nr_in_pool = guest_used_pages(guest);
 	balloon->nr_stats_received++;
 	pthread_cond_broadcast(&balloon->changed);
 	pthread_mutex_unlock(&balloon->lock);

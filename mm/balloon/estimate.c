@@ -1,7 +1,9 @@
 #include "mm/balloon/estimate.h"
 
 #include "mm/core/placement.h"
+#include "mm/core/pressure.h"
 #include "mm/store/store.h"
+#include "mm/store/swap_file.h"
 
 /* Within one window. Read-ahead keeps the faults of a guest that thrashes as few as this. */
 #define WINDOW_MS 60000
@@ -30,11 +32,18 @@ bool stats_are_awaited(const struct balloon *balloon)
 
 uint64_t estimate_backed_pages(struct guest *guest, buddy_nodes_t nodes)
 {
-	uint64_t nr_stored = guest->stats[STAT_STORED];
-	bool counts =
-		nr_stored && store_is_crowded(guest->pool, nodes & guest_allowed_nodes(guest));
+	buddy_nodes_t allowed = nodes & guest_allowed_nodes(guest);
+	uint64_t count = guest_resident_on(guest, nodes);
+	struct pool *pool = guest->pool;
 
-	return guest_resident_on(guest, nodes) + (counts ? nr_stored : 0);
+	if (guest->stats[STAT_STORED] &&
+	    (pressure_is_severe(pool, allowed) ||
+	     store_is_crowded(pool, allowed, placement_highest_zone(guest))))
+		count += guest->stats[STAT_STORED];
+	if (guest->stats[STAT_SWAPPED] && pressure_is_severe(pool, nodes) &&
+	    swap_free_slots(pool->swap) < BLOCK_PAGES)
+		count += guest->stats[STAT_SWAPPED];
+	return count;
 }
 
 uint64_t estimate_spare_pages(struct guest *guest)
@@ -62,9 +71,8 @@ uint64_t estimate_spare_pages(struct guest *guest)
 	if (!stats_are_fresh(balloon) && !(guest->nr_paused && stats->time_ms))
 		return 0;
 
-	uint64_t in_use =
-		excess(size - stats->nr_ballooned, stat_pages(guest, tag)) +
-		excess(guest->stats[STAT_RESIDENT] + guest->stats[STAT_STORED], stats->nr_in_pool);
+	uint64_t in_use = excess(size - stats->nr_ballooned, stat_pages(guest, tag)) +
+			  excess(guest_used_pages(guest), stats->nr_in_pool);
 
 	return MIN(allowed,
 		   MIN(excess(keeps, in_use + balloon_margin(guest)), excess(backed, in_use)));

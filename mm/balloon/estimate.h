@@ -13,7 +13,8 @@ bool stats_are_fresh(const struct balloon *balloon);
 bool stats_are_awaited(const struct balloon *balloon);
 /*
  * The pages that are worth asking it for. Stored ones cost little, and inflating would wake the
- * guest, so they count only when they would otherwise go to swap.
+ * guest, so they count only when they would otherwise go to swap, or the shortage is severe.
+ * Swapped ones count when it is severe and their slots are needed.
  */
 uint64_t estimate_backed_pages(struct guest *guest, buddy_nodes_t nodes);
 /* How far the balloon could grow without harm, if that would free any frames at all. */

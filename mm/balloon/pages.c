@@ -176,18 +176,29 @@ bool balloon_needs_flush(const struct guest *guest)
 	return bitmap_test(guest->pool->balloons->unflushed.ids, guest->id);
 }
 
-uint64_t balloon_flush(struct guest *guest)
+/* Leaves the blocks that are in these kinds of I/O for next time. */
+static uint64_t flush_guest(struct guest *guest, enum block_io io)
 {
 	uint64_t freed = 0;
 
 	bitmap_assign(guest->pool->balloons->unflushed.ids, guest->id, false);
 	for_each_member(index, guest->balloon->unflushed_blocks, guest->nr_blocks) {
-		struct block *block = block_lock(guest, index);
+		struct block *block =
+			io ? block_lock_unless(guest, index, io) : block_lock(guest, index);
 
-		freed += flush_block(guest, block);
-		block_unlock(block);
+		if (block) {
+			freed += flush_block(guest, block);
+			block_unlock(block);
+		} else {
+			bitmap_assign(guest->pool->balloons->unflushed.ids, guest->id, true);
+		}
 	}
 	return freed;
+}
+
+uint64_t balloon_flush(struct guest *guest)
+{
+	return flush_guest(guest, 0);
 }
 
 uint64_t balloons_flush(struct pool *pool, buddy_nodes_t nodes, bool even_if_inflating)
@@ -195,9 +206,10 @@ uint64_t balloons_flush(struct pool *pool, buddy_nodes_t nodes, bool even_if_inf
 	uint64_t freed = 0;
 
 	for_each_guest_in(guest, pool, &pool->balloons->unflushed)
-		if ((guest_resident_on(guest, nodes) || guest->stats[STAT_STORED]) &&
+		if ((guest_resident_on(guest, nodes) || guest->stats[STAT_STORED] ||
+		     guest->stats[STAT_SWAPPED]) &&
 		    (even_if_inflating ||
 		     guest->stats[STAT_BALLOONED] >= balloon_status(guest).target))
-			freed += balloon_flush(guest);
+			freed += flush_guest(guest, IO_SNAPSHOT);
 	return freed;
 }

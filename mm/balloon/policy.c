@@ -39,7 +39,8 @@ struct donor {
 struct survey {
 	buddy_nodes_t short_nodes;
 	uint64_t deficit, on_the_way, stats_period_ms, next_ms;
-	bool urgent, reports_due;
+	uint64_t nr_appeals;
+	bool urgent, asks_all, reports_due;
 	uint64_t helpers[BUDDY_MAX_NODES];
 	struct donor *donors;
 	unsigned nr_donors;
@@ -49,6 +50,8 @@ struct balloon_policy {
 	struct worker worker;
 	_Atomic uint64_t surveyed_ms, helpers[BUDDY_MAX_NODES];
 	unsigned nr_drivers; /* at the last survey */
+	/* Calls of balloon_policy_ask_all(), and how many of them a finished survey has seen. */
+	_Atomic uint64_t nr_appeals, nr_heard;
 };
 
 /* What a guest has been asked for, and can be expected to send. */
@@ -166,6 +169,8 @@ static void survey_guest(struct guest *guest, struct survey *survey)
 	bool late = survey->urgent && guest->stats[STAT_BALLOONED] < balloon->target &&
 		    now_ms() > balloon->asked_ms + LATE_MS;
 
+	if (survey->asks_all)
+		balloon->ignore_until_ms = 0;
 	if (inflating && pressed && !late)
 		survey->on_the_way += excess(balloon->target, guest->stats[STAT_BALLOONED]);
 	if (inflating || (balloon->target && !balloon->manual))
@@ -245,7 +250,8 @@ static void publish_helpers(struct pool *pool, const struct survey *survey)
 		changed |= atomic_exchange(&policy->helpers[node], survey->helpers[node]) !=
 			   survey->helpers[node];
 	policy->surveyed_ms = now_ms();
-	if (changed)
+	policy->nr_heard = survey->nr_appeals;
+	if (changed || survey->asks_all)
 		waiters_wake(pool);
 }
 
@@ -258,10 +264,12 @@ static uint64_t policy_run(void *context)
 			MIN(MAX(STATS_UNDER_PRESSURE_MS, policy->nr_drivers * STATS_MS_PER_GUEST),
 			    STATS_AT_LEAST_EVERY_MS),
 		.next_ms = NEVER,
+		.nr_appeals = policy->nr_appeals,
 		.urgent = waiters_exist(pool),
 		.donors = must(malloc(POOL_MAX_GUESTS * sizeof(struct donor))),
 	};
 
+	survey.asks_all = survey.nr_appeals != policy->nr_heard;
 	for_each_bit(node, pool->online) {
 		uint64_t deficit = pressure_deficit(pool, node);
 
@@ -292,6 +300,16 @@ void balloon_policy_wake(struct pool *pool)
 	worker_schedule(&policy->worker, excess(policy->surveyed_ms + BUSY_TICK_MS, now_ms()));
 }
 
+void balloon_policy_ask_all(struct pool *pool)
+{
+	struct balloon_policy *policy = pool->balloon_policy;
+
+	if (guest_set_is_empty(&pool->balloons->with_driver))
+		return;
+	policy->nr_appeals++;
+	worker_schedule(&policy->worker, 0);
+}
+
 bool balloon_policy_can_help(struct pool *pool, buddy_nodes_t nodes, const struct guest *except)
 {
 	struct balloon_policy *policy = pool->balloon_policy;
@@ -299,7 +317,8 @@ bool balloon_policy_can_help(struct pool *pool, buddy_nodes_t nodes, const struc
 	if (guest_set_is_empty(&pool->balloons->with_driver))
 		return false;
 	/* It has not looked since this shortage began, and wakes the waiters when it has. */
-	if (now_ms() > policy->surveyed_ms + 2 * CALM_TICK_MS)
+	if (now_ms() > policy->surveyed_ms + 2 * CALM_TICK_MS ||
+	    policy->nr_heard != policy->nr_appeals)
 		return true;
 	for_each_bit(node, nodes & pool->online) {
 		uint64_t helper = policy->helpers[node];

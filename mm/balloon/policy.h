@@ -17,6 +17,9 @@ void balloon_policy_wake(struct pool *pool);
 
 /* Whether, at its last look, a guest other than except might yet free frames on these nodes. */
 bool balloon_policy_can_help(struct pool *pool, buddy_nodes_t nodes, const struct guest *except);
+/* Reclaim has found nothing else: asks every guest again, even one that has lately failed to give.
+ */
+void balloon_policy_ask_all(struct pool *pool);
 /* The last thing before a guest is paused. Returns whether it had anything to spare. */
 bool balloon_policy_ask(struct guest *guest);
 

@@ -1,5 +1,7 @@
 #include "mm/core/block.h"
 
+#define NS_PER_MS 1000000L
+
 /* What a change of entries does to the counts. */
 struct change {
 	int stats[NR_STATS];
@@ -10,6 +12,26 @@ struct block *block_lock(struct guest *guest, uint64_t index)
 	assert(index < guest->nr_blocks);
 	pthread_mutex_lock(&guest->blocks[index].lock);
 	return &guest->blocks[index];
+}
+
+struct block *block_lock_unless(struct guest *guest, uint64_t index, enum block_io io)
+{
+	struct block *block = &guest->blocks[index];
+
+	assert(index < guest->nr_blocks);
+	if (!pthread_mutex_trylock(&block->lock))
+		return block;
+	while (!(block->io & io)) {
+		struct timespec deadline;
+
+		clock_gettime(CLOCK_REALTIME, &deadline);
+		deadline.tv_nsec += NS_PER_MS;
+		deadline.tv_sec += deadline.tv_nsec / (1000 * NS_PER_MS);
+		deadline.tv_nsec %= 1000 * NS_PER_MS;
+		if (!pthread_mutex_timedlock(&block->lock, &deadline))
+			return block;
+	}
+	return NULL;
 }
 
 void block_unlock(struct block *block)
@@ -61,6 +83,19 @@ unsigned block_next_run(const struct block *block, const struct page_mask *mask,
 	return count;
 }
 
+bool block_has_frames_in(const struct guest *guest, const struct block *block, buddy_nodes_t nodes,
+			 enum buddy_zone highest_zone)
+{
+	for_each_frame_run(i, count, block, &ALL_PAGES) {
+		buddy_pfn_t pfn = entry_number(block_entry(block, i));
+		struct frame_place place = pool_place_of(guest->pool, pfn);
+
+		if ((nodes & BIT(place.node)) && place.zone <= highest_zone)
+			return true;
+	}
+	return false;
+}
+
 uint8_t *block_page_bytes(const struct guest *guest, const struct block *block, unsigned i)
 {
 	entry_t entry = block_entry(block, i);
@@ -93,10 +128,10 @@ static void note(struct guest *guest, struct change *change, entry_t entry, int 
 {
 	assert_locked(&guest->stats_lock);
 	if (entry_has_frame(entry)) {
-		unsigned node = buddy_node_of(guest->pool->buddy, entry_number(entry));
+		struct frame_place place = pool_place_of(guest->pool, entry_number(entry));
 
 		change->stats[STAT_RESIDENT] += nr_pages;
-		add_unshared(guest->nr_resident_on[node], nr_pages);
+		add_unshared(guest->frames[place.node][place.zone].nr_resident, nr_pages);
 	}
 	if (entry_state(entry) == PAGE_INACTIVE)
 		change->stats[STAT_INACTIVE] += nr_pages;
@@ -106,8 +141,46 @@ static void note(struct guest *guest, struct change *change, entry_t entry, int 
 		change->stats[STAT_STORED] += nr_pages;
 }
 
+/* A guarantee is taken to cover the same share of the guest's frames in every zone. */
+static void count_reclaimable(struct guest *guest)
+{
+	uint64_t resident = guest->stats[STAT_RESIDENT];
+	uint64_t above = guest->config.pin ? 0 : excess(resident, guest->config.min_pages);
+
+	for (unsigned node = 0; node < guest->pool->nr_nodes; node++) {
+		for (unsigned zone = 0; zone < BUDDY_NR_ZONES; zone++) {
+			struct guest_frames *frames = &guest->frames[node][zone];
+			uint64_t count = frames->nr_resident;
+
+			if (count && above != resident)
+				count = count * above / resident;
+			if (count != frames->nr_reclaimable)
+				guest->pool->nodes[node].nr_reclaimable[zone] +=
+					count - frames->nr_reclaimable;
+			frames->nr_reclaimable = count;
+		}
+	}
+}
+
+static void set_member(struct block_set *set, uint64_t index, bool is_member)
+{
+	if (bitmap_test(set->indexes, index) == is_member)
+		return;
+	bitmap_assign(set->indexes, index, is_member);
+	set->count += is_member ? 1 : -1;
+}
+
+void block_set_watched(struct guest *guest, struct block *block, uint64_t time_ms)
+{
+	assert_locked(&block->lock);
+	block->watched_ms = time_ms;
+	set_member(&guest->watched_blocks, block_index(guest, block), time_ms);
+}
+
 static void apply(struct guest *guest, struct block *block, const struct change *change)
 {
+	bool had_frames = guest->stats[STAT_RESIDENT];
+
 	assert_locked(&block->lock);
 	assert_locked(&guest->stats_lock);
 	for (unsigned stat = 0; stat < NR_STATS; stat++) {
@@ -115,6 +188,12 @@ static void apply(struct guest *guest, struct block *block, const struct change 
 		add_unshared(guest->stats[stat], change->stats[stat]);
 	}
 	guest->pool->nr_resident += change->stats[STAT_RESIDENT];
+	count_reclaimable(guest);
+	set_member(&guest->resident_blocks, block_index(guest, block), block->stats[STAT_RESIDENT]);
+	if (had_frames != !!guest->stats[STAT_RESIDENT])
+		bitmap_assign(guest->pool->resident_guests.ids, guest->id, !had_frames);
+	if (block->watched_ms && !block->stats[STAT_INACTIVE])
+		block_set_watched(guest, block, 0);
 }
 
 static void add_to_stat(struct guest *guest, struct block *block, enum guest_stat stat, int n)

@@ -41,15 +41,28 @@ typedef uint32_t entry_t;
 /* To free fewer frames than this, a huge block is not worth splitting. */
 #define MIN_PAGES_TO_SPLIT (BLOCK_PAGES / 8)
 
-/* What mm/reclaim/probe.c has learnt of a block. */
-struct probe {
-	uint64_t due_ms;       /* it is left alone until then, unless the pool is short */
-	uint64_t needed_until; /* a count of the pages that have come back to all guests */
-	uint64_t rejected_ms;  /* when the store last refused its pages */
-	uint32_t nr_twins;     /* the store's count at that time */
-	uint16_t nr_loaded;    /* pages from the snapshot since that time */
-	uint8_t nr_touched, nr_fruitless; /* probes in a row */
-	bool by_page, came_back, is_unlisted;
+/* What mm/reclaim knows of a block. It changes under the lock; the atomic part is read without. */
+struct block_history {
+	_Atomic uint64_t
+		touched_ms;   /* when it proved to be in use; 0 if not since it was watched */
+	uint64_t idle_due_ms; /* the idle worker leaves it alone until then */
+	uint32_t evicted_at;  /* the guest's count of evicted pages when it last lost some */
+	_Atomic uint32_t nr_duplicates; /* the store's count when that refused its pages */
+	uint8_t nr_split_chances, idle_backoff;
+	bool by_page, came_back;
+};
+
+/* How hard the inactive pages of a block have been offered to the store, or to a snapshot. */
+enum tried {
+	TRIED_NOT,
+	TRIED_WHOLE, /* some could go, but too few to split a huge block for */
+	TRIED_ALL    /* none can go */
+};
+
+/* The files that are read or written under a block's lock. */
+enum block_io {
+	IO_SWAP = 1,
+	IO_SNAPSHOT = 2
 };
 
 struct block {
@@ -57,14 +70,15 @@ struct block {
 	entry_t *pages; /* of a split block */
 	entry_t huge;   /* that of the first page, or 0 */
 	uint32_t nr_swap_outs;
-	uint64_t inactive_ms; /* since when its inactive pages have been so, if reclaim did that */
+	_Atomic uint64_t watched_ms; /* since when reclaim has watched its inactive pages, or 0 */
 	struct page_mask ballooned, saved;
-	struct probe probe;
+	struct block_history history;
 	struct writeback_entry *writeback_entry;
 	_Atomic uint16_t stats[NR_STATS];
-	bool misplaced;     /* it got a frame off its preferred nodes, for lack of room */
-	bool young;         /* touched since reclaim last looked */
-	_Atomic bool in_io; /* its lock is held while a file is written or read */
+	/* An inactive page cannot change unseen, so these hold until block_forget_tries(). */
+	_Atomic uint8_t store_tried, snapshot_tried;
+	_Atomic uint8_t io;
+	bool misplaced; /* it got a frame off its preferred nodes, for lack of room */
 };
 
 static inline entry_t entry_make(enum page_state state, uint32_t number)
@@ -116,7 +130,20 @@ static inline bool block_is_untouched(const struct block *block)
 	return !block_has_data(block) && !block->stats[STAT_BALLOONED];
 }
 
+static inline bool block_has_active_pages(const struct block *block)
+{
+	return block->stats[STAT_RESIDENT] > block->stats[STAT_INACTIVE];
+}
+
+/* The block has new inactive pages, or a device has written to one. */
+static inline void block_forget_tries(struct block *block)
+{
+	block->store_tried = block->snapshot_tried = TRIED_NOT;
+}
+
 struct block *block_lock(struct guest *guest, uint64_t index);
+/* Returns NULL rather than wait for a holder that is in one of these kinds of I/O. */
+struct block *block_lock_unless(struct guest *guest, uint64_t index, enum block_io io);
 void block_unlock(struct block *block);
 
 struct page_mask block_pages_in(const struct block *block, enum page_state state);
@@ -128,6 +155,8 @@ unsigned block_next_run(const struct block *block, const struct page_mask *mask,
 	for (unsigned(i) = 0, (count); ((count) = block_next_run(block, mask, &(i)));              \
 	     (i) += (count))
 
+bool block_has_frames_in(const struct guest *guest, const struct block *block, buddy_nodes_t nodes,
+			 enum buddy_zone highest_zone);
 /* Where the bytes of a page that has a frame are now. */
 uint8_t *block_page_bytes(const struct guest *guest, const struct block *block, unsigned i);
 /* Of pages that have frames: those that are neither zeros nor ballooned. */
@@ -144,6 +173,8 @@ void block_set_each(struct guest *guest, struct block *block, const struct page_
 		    const entry_t entries[BLOCK_PAGES]);
 /* For a block that is empty or huge. */
 void block_set_huge(struct guest *guest, struct block *block, entry_t entry);
+/* Sets watched_ms. It becomes 0 by itself when no page is inactive any more. */
+void block_set_watched(struct guest *guest, struct block *block, uint64_t time_ms);
 /* Records whether the host backs a huge block with a huge page. */
 void block_set_host_huge(struct guest *guest, struct block *block, bool is_huge);
 /* Turns a huge block's frame into 512. */

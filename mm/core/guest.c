@@ -39,13 +39,25 @@ void *guest_span(const struct guest *guest, uint64_t address, uint64_t size)
 	return offset < limit && size <= limit - offset ? guest->base + offset : NULL;
 }
 
-uint64_t guest_resident_on(const struct guest *guest, buddy_nodes_t nodes)
+uint64_t guest_resident_in(const struct guest *guest, buddy_nodes_t nodes,
+			   enum buddy_zone highest_zone)
 {
 	uint64_t resident = 0;
 
 	for_each_bit(node, nodes & pool_all_nodes(guest->pool))
-		resident += guest->nr_resident_on[node];
+		for (unsigned zone = 0; zone <= highest_zone; zone++)
+			resident += guest->frames[node][zone].nr_resident;
 	return resident;
+}
+
+uint64_t guest_resident_on(const struct guest *guest, buddy_nodes_t nodes)
+{
+	return guest_resident_in(guest, nodes, BUDDY_ZONE_MOVABLE);
+}
+
+uint64_t guest_used_pages(const struct guest *guest)
+{
+	return guest->stats[STAT_RESIDENT] + guest->stats[STAT_STORED] + guest->stats[STAT_SWAPPED];
 }
 
 uint64_t guest_page_of(const struct guest *guest, const void *pointer)

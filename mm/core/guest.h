@@ -4,6 +4,18 @@
 
 #include "mm/core/pool.h"
 
+/* A guest's frames in one zone of one node. */
+struct guest_frames {
+	_Atomic uint64_t nr_resident;
+	uint64_t nr_reclaimable; /* those that no guarantee or pin covers */
+};
+
+/* Some of a guest's blocks, so that work for a few does not visit all. */
+struct block_set {
+	bitmap_word_t *indexes;
+	_Atomic uint64_t count;
+};
+
 struct guest {
 	struct pool *pool;
 	struct guest_config config;
@@ -17,19 +29,22 @@ struct guest {
 	uint8_t *base;
 	struct block *blocks;
 	uint64_t nr_blocks;
+	struct block_set resident_blocks, watched_blocks; /* have frames; have a watched_ms */
 
 	pthread_mutex_t policy_lock;
 	struct policy policy;
 
 	/* These and the blocks' counts change together under the lock, and are read without it. */
 	pthread_mutex_t stats_lock;
-	_Atomic uint64_t stats[NR_STATS], nr_resident_on[BUDDY_MAX_NODES];
+	_Atomic uint64_t stats[NR_STATS];
+	struct guest_frames (*frames)[BUDDY_NR_ZONES]; /* by node */
 
 	_Atomic bool stopped, killed, dying; /* see lifecycle.h */
 	_Atomic bool populating;             /* so all of it is promised, though not yet resident */
 	_Atomic bool wants_compactd;         /* a block may need collapsing, or is misplaced */
 	_Atomic uint64_t nr_kept;          /* pages that reclaim must leave it while it restarts */
-	_Atomic unsigned nr_paused;        /* faults that wait with no hope; waiters.c sets it */
+	_Atomic unsigned nr_queued;        /* faults that wait for a frame; waiters.c sets it */
+	_Atomic unsigned nr_paused;        /* those of them that have no hope */
 	_Atomic unsigned nr_log_lines;     /* over all its boots */
 	const struct saved_memory *origin; /* of a clone; see mm/store/origin.h */
 
@@ -38,13 +53,16 @@ struct guest {
 	_Atomic int origin_failure;
 	_Atomic uint64_t nr_lent; /* frames that its faults may take from the reserve */
 	struct usual_set *learning;
-	_Atomic uint64_t probe_debt_us; /* see mm/reclaim/probe.h */
-	uint64_t idle_hand, idle_scanned_ms;
+	struct guest_reclaim *reclaim;
 	struct balloon *balloon;
 	struct faults *faults;
 	struct loader *loader;
 };
 
+uint64_t guest_resident_in(const struct guest *guest, buddy_nodes_t nodes,
+			   enum buddy_zone highest_zone);
+/* The pages that have contents in the pool or in swap. */
+uint64_t guest_used_pages(const struct guest *guest);
 void guest_wake_compactd(struct guest *guest);
 
 static inline uint64_t guest_owner(const struct guest *guest, uint64_t page)

@@ -18,6 +18,9 @@ int guest_open(struct pool *pool, const struct guest_config *config, guest_notif
 	guest->notify = notify;
 	guest->notify_context = notify_context;
 	guest->nr_blocks = div_up(config->nr_pages, BLOCK_PAGES);
+	guest->resident_blocks.indexes = bitmap_create(guest->nr_blocks);
+	guest->watched_blocks.indexes = bitmap_create(guest->nr_blocks);
+	guest->frames = zalloc(pool->nr_nodes * sizeof(*guest->frames));
 	guest->blocks = host_map_sparse(guest->nr_blocks * sizeof(*guest->blocks));
 	int ret = guest->blocks
 			  ? mapping_create(pool->arena, guest->nr_blocks, &guest->mapping, error)
@@ -34,12 +37,14 @@ int guest_open(struct pool *pool, const struct guest_config *config, guest_notif
 
 void guest_close(struct guest *guest)
 {
-	assert(!guest->in_pool && !guest->stats[STAT_RESIDENT] && !guest->stats[STAT_SWAPPED] &&
-	       !guest->stats[STAT_STORED]);
+	assert(!guest->in_pool && !guest_used_pages(guest));
 	if (guest->mapping)
 		mapping_destroy(guest->mapping);
 	if (guest->blocks)
 		munmap(guest->blocks, guest->nr_blocks * sizeof(*guest->blocks));
+	free((void *)guest->resident_blocks.indexes);
+	free((void *)guest->watched_blocks.indexes);
+	free(guest->frames);
 	free(guest);
 }
 

@@ -31,13 +31,18 @@ static unsigned release_run(struct guest *guest, struct block *block, unsigned f
 	return count;
 }
 
-static void release_stored(struct guest *guest, struct block *block, const struct page_mask *mask)
+/* Returns the number of frames that the store has freed. */
+static unsigned release_stored(struct guest *guest, struct block *block,
+			       const struct page_mask *mask)
 {
 	static const entry_t none[BLOCK_PAGES];
+	struct pool *pool = guest->pool;
+	unsigned freed = 0;
 
 	for_each_mask_page(i, mask)
-		guest->pool->ops->free_stored_page(guest->pool, entry_number(block->pages[i]));
+		freed += pool->ops->free_stored_page(pool, entry_number(block->pages[i]));
 	block_set_each(guest, block, mask, none);
+	return freed;
 }
 
 unsigned pages_fill(struct guest *guest, struct block *block, unsigned first, buddy_pfn_t pfn,
@@ -54,8 +59,6 @@ unsigned pages_fill(struct guest *guest, struct block *block, unsigned first, bu
 		release_run(guest, block, first, done);
 	block_set_entries(guest, block, first, done, entry_make(PAGE_ACTIVE, pfn));
 	block_set_saved(guest, block, &filled, false);
-	if (!block->stats[STAT_INACTIVE])
-		block->inactive_ms = 0;
 	pool_free_frames(guest->pool, pfn + done, count - done);
 	return done;
 }
@@ -83,7 +86,6 @@ unsigned pages_fill_huge(struct guest *guest, struct block *block, buddy_pfn_t p
 		mapping_fill(guest->mapping, run_of(guest, block, 0, pfn, BLOCK_PAGES), data);
 	struct pool *pool = guest->pool;
 
-	block->inactive_ms = 0;
 	if (done == BLOCK_PAGES) {
 		entry_t old = block->huge;
 
@@ -109,7 +111,7 @@ unsigned pages_fill_huge(struct guest *guest, struct block *block, buddy_pfn_t p
 /* A page table that stayed behind would split the next huge page. */
 static void drop_empty_table(struct guest *guest, const struct block *block)
 {
-	if (block->stats[STAT_RESIDENT] == block->stats[STAT_INACTIVE])
+	if (!block_has_active_pages(block))
 		mapping_drop(guest->mapping, block_index(guest, block), &ALL_PAGES);
 }
 
@@ -135,13 +137,16 @@ static int transfer(struct guest *guest, struct block *block, const struct page_
 
 int pages_deactivate(struct guest *guest, struct block *block, const struct page_mask *mask)
 {
-	bool had_active = block->stats[STAT_INACTIVE] < block->stats[STAT_RESIDENT];
+	unsigned nr_inactive = block->stats[STAT_INACTIVE];
 	bool had_table = !block->stats[STAT_HUGE];
 	int ret = transfer(guest, block, mask, PAGE_INACTIVE);
 
-	if (had_active && had_table)
+	if (block->stats[STAT_INACTIVE] == nr_inactive)
+		return ret;
+	block_forget_tries(block);
+	if (had_table)
 		drop_empty_table(guest, block);
-	if (had_active && entry_state(block->huge) == PAGE_INACTIVE)
+	if (entry_state(block->huge) == PAGE_INACTIVE)
 		block_set_host_huge(
 			guest, block,
 			mapping_is_huge_in_arena(guest->mapping, entry_number(block->huge)));
@@ -153,8 +158,6 @@ int pages_activate(struct guest *guest, struct block *block, const struct page_m
 	bool had_inactive = block->stats[STAT_INACTIVE];
 	int ret = had_inactive ? transfer(guest, block, mask, PAGE_ACTIVE) : 0;
 
-	if (mask_is_full(mask) || !block->stats[STAT_INACTIVE])
-		block->inactive_ms = 0;
 	if (had_inactive && entry_state(block->huge) == PAGE_ACTIVE)
 		huge_block_arrived(guest, block);
 	return ret;
@@ -178,16 +181,16 @@ unsigned pages_discard(struct guest *guest, struct block *block, const struct pa
 		active = mask_within(block_pages_in(block, PAGE_ACTIVE), mask);
 	}
 	mapping_drop(guest->mapping, block_index(guest, block), &active);
-	release_stored(guest, block, &stored);
+
+	unsigned freed_by_store = release_stored(guest, block, &stored);
+
 	for_each_mask_page(i, &swapped)
 		release_run(guest, block, i, 1);
 	for_each_frame_run(i, count, block, mask)
 		freed += release_run(guest, block, i, count);
 	if (freed && had_table && !mask_is_full(&active))
 		drop_empty_table(guest, block);
-	if (!block->stats[STAT_INACTIVE])
-		block->inactive_ms = 0;
-	/* The store may have freed frames too. */
-	pool_frames_freed(guest->pool, freed + mask_count(&stored));
-	return freed;
+	/* A free slot lets reclaim free a frame, so those who wait must hear of it too. */
+	pool_frames_freed(guest->pool, freed + freed_by_store + mask_count(&swapped));
+	return freed + freed_by_store;
 }

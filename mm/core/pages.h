@@ -24,7 +24,7 @@ must_check int pages_deactivate(struct guest *guest, struct block *block,
 				const struct page_mask *mask);
 int pages_activate(struct guest *guest, struct block *block, const struct page_mask *mask);
 
-/* Makes pages untouched, whatever they were. Returns the number of frames freed. */
+/* Makes pages untouched, whatever they were. Returns the frames freed, the store's included. */
 unsigned pages_discard(struct guest *guest, struct block *block, const struct page_mask *mask);
 /* For a huge, active block: asks the host for a huge page. Returns whether it has one. */
 bool pages_make_huge(struct guest *guest, struct block *block);

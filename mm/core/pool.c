@@ -201,6 +201,27 @@ uint64_t pool_managed(const struct pool *pool, buddy_nodes_t nodes, enum buddy_z
 	return managed;
 }
 
+uint64_t pool_reclaimable(const struct pool *pool, buddy_nodes_t nodes,
+			  enum buddy_zone highest_zone)
+{
+	uint64_t frames = buddy_spare_frames(pool->buddy, nodes, highest_zone, BUDDY_MARK_MIN);
+
+	for_each_bit(node, nodes & pool->online)
+		for (unsigned zone = 0; zone <= highest_zone; zone++)
+			frames += pool->nodes[node].nr_reclaimable[zone];
+	return frames;
+}
+
+struct frame_place pool_place_of(const struct pool *pool, buddy_pfn_t pfn)
+{
+	struct frame_place place = { buddy_node_of(pool->buddy, pfn), BUDDY_ZONE_MOVABLE };
+	const struct zone_span *zones = pool->nodes[place.node].zones;
+
+	while (place.zone && (pfn < zones[place.zone].start || pfn >= zones[place.zone].end))
+		place.zone--;
+	return place;
+}
+
 uint64_t pool_free_cma(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone)
 {
 	struct buddy_zone_stats stats;
@@ -285,17 +306,30 @@ struct guest *pool_get_guest(struct pool *pool, uint64_t owner)
 	return holder < HOLDER_GUEST ? NULL : get_by_id(pool, holder - HOLDER_GUEST);
 }
 
+static struct guest *get_next(struct pool *pool, const struct guest_set *set, unsigned id)
+{
+	struct guest *guest = NULL;
+
+	while (!guest && (id = bitmap_next(set->ids, POOL_MAX_GUESTS, id)) < POOL_MAX_GUESTS)
+		guest = get_by_id(pool, id++);
+	return guest;
+}
+
 struct guest *pool_next_guest_in(struct pool *pool, const struct guest_set *set,
 				 struct guest *previous)
 {
 	unsigned id = previous ? previous->id + 1 : 0;
-	struct guest *guest = NULL;
 
 	if (previous)
 		guest_put(previous);
-	while (!guest && (id = bitmap_next(set->ids, POOL_MAX_GUESTS, id)) < POOL_MAX_GUESTS)
-		guest = get_by_id(pool, id++);
-	return guest;
+	return get_next(pool, set, id);
+}
+
+struct guest *pool_guest_from(struct pool *pool, const struct guest_set *set, unsigned id)
+{
+	struct guest *guest = get_next(pool, set, id);
+
+	return guest ? guest : get_next(pool, set, 0);
 }
 
 struct guest *pool_next_guest(struct pool *pool, struct guest *previous)

@@ -3,9 +3,10 @@
  * it.
  *
  * Lock order, outermost first:
- *   the isolation lock, admission_lock, the bounce lock, a zone's compaction lock, the holds lock,
- *   the swap file's audit lock, the store's audit lock, a guest's block, its balloon, and then any
- *   one of: guests_lock, a guest's stats_lock or policy_lock, or the lock of any other module.
+ *   the isolation lock, admission_lock, the OOM killer's lock, the bounce lock, a zone's compaction
+ *   lock, the holds lock, the swap file's audit lock, the store's audit lock, a guest's block, its
+ *   balloon, and then any one of: guests_lock, a guest's stats_lock or policy_lock, or the lock of
+ *   any other module.
  * The store's own lock has the arena's inside it. The allocator's are innermost. Nothing waits for
  * memory while it holds a block or an inner lock.
  */
@@ -30,7 +31,7 @@ struct pool_tunables {
 struct pool_ops {
 	void (*frames_freed)(struct pool *pool);
 	void (*free_swap_slot)(struct pool *pool, uint32_t slot);
-	void (*free_stored_page)(struct pool *pool, uint32_t handle);
+	bool (*free_stored_page)(struct pool *pool, uint32_t handle); /* true if a frame is freed */
 	/* A balloon's driver or target has changed. */
 	void (*wake_balloon_policy)(struct pool *pool);
 	/* A guest has a block to collapse or to move. */
@@ -50,6 +51,13 @@ struct guest_set {
 struct pool_node {
 	struct zone_span zones[BUDDY_NR_ZONES];
 	uint64_t managed;
+	/* The frames of the store, and those of guests that no guarantee or pin covers. */
+	_Atomic uint64_t nr_reclaimable[BUDDY_NR_ZONES];
+};
+
+struct frame_place {
+	unsigned node;
+	enum buddy_zone zone;
 };
 
 struct pool {
@@ -68,7 +76,7 @@ struct pool {
 	pthread_mutex_t guests_lock;
 	pthread_cond_t guest_released;
 	struct guest *guests[POOL_MAX_GUESTS];
-	struct guest_set all_guests, guaranteed_guests, killed_guests;
+	struct guest_set all_guests, guaranteed_guests, killed_guests, resident_guests;
 	_Atomic uint64_t nr_promised, nr_resident; /* pages, over all guests */
 	_Atomic unsigned nr_clones;
 
@@ -84,7 +92,6 @@ struct pool {
 	struct isolation *isolation;
 	struct balloons *balloons;
 	struct balloon_policy *balloon_policy;
-	struct inactive *inactive;
 	struct reclaim *reclaim;
 	struct around_helper *around_helper;
 	struct usual *usual;
@@ -106,6 +113,11 @@ static inline void pool_count(struct pool *pool, enum counter counter, uint64_t 
 int pool_check_nodes(const struct pool *pool, buddy_nodes_t nodes, struct error *error);
 /* The frames that online nodes among these manage, in zones up to highest_zone. */
 uint64_t pool_managed(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
+/* The frames there that are free, or that reclaim could take. Every share is a share of these. */
+uint64_t pool_reclaimable(const struct pool *pool, buddy_nodes_t nodes,
+			  enum buddy_zone highest_zone);
+/* Of a frame that the allocator manages. Takes no lock. */
+struct frame_place pool_place_of(const struct pool *pool, buddy_pfn_t pfn);
 /* The free frames there that only movable requests can have. */
 uint64_t pool_free_cma(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
 
@@ -122,6 +134,9 @@ void pool_frames_freed(struct pool *pool, uint64_t nr_frames);
 struct guest *pool_get_guest(struct pool *pool, uint64_t owner);
 struct guest *pool_next_guest_in(struct pool *pool, const struct guest_set *set,
 				 struct guest *previous);
+
+/* The first member from this id on, or else the first of all. NULL if the set is empty. */
+struct guest *pool_guest_from(struct pool *pool, const struct guest_set *set, unsigned id);
 
 #define for_each_guest_in(each, pool, set)                                                         \
 	for (struct guest * (each) = NULL; ((each) = pool_next_guest_in(pool, set, each));)

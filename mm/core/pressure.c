@@ -9,6 +9,7 @@
 struct pressure {
 	_Atomic uint64_t short_ms[BUDDY_MAX_NODES][BUDDY_NR_ZONES]; /* when last found short */
 	_Atomic buddy_nodes_t short_nodes[BUDDY_NR_ZONES];          /* and not relieved since */
+	_Atomic uint64_t severe_ms[BUDDY_MAX_NODES];
 };
 
 void pressure_create(struct pool *pool)
@@ -29,7 +30,8 @@ uint64_t pressure_headroom(const struct pool *pool, buddy_nodes_t nodes, enum bu
 	for_each_bit(node, nodes & pool->online)
 		headroom += MIN(pool_managed(pool, BIT(node), zone) * percent / 100,
 				MAX_HEADROOM_FRAMES);
-	return headroom;
+	/* Where guarantees hold most of a node, keeping so much free would squeeze the others. */
+	return MIN(headroom, pool_reclaimable(pool, nodes, zone) / 4);
 }
 
 uint64_t pressure_unbacked_pages(const struct pool *pool)
@@ -69,6 +71,20 @@ bool pressure_was_short(const struct pool *pool, buddy_nodes_t nodes, uint64_t p
 		for (unsigned zone = 0; zone < BUDDY_NR_ZONES; zone++)
 			if (was_within(pool->pressure->short_ms[node][zone], period_ms))
 				return true;
+	return false;
+}
+
+void pressure_note_severe(struct pool *pool, buddy_nodes_t nodes)
+{
+	for_each_bit(node, nodes & pool->online)
+		pool->pressure->severe_ms[node] = now_ms();
+}
+
+bool pressure_is_severe(const struct pool *pool, buddy_nodes_t nodes)
+{
+	for_each_bit(node, nodes & pool->online)
+		if (was_within(pool->pressure->severe_ms[node], DEMAND_MS))
+			return true;
 	return false;
 }
 

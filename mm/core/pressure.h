@@ -23,6 +23,9 @@ bool pressure_has_room_for_all(struct guest *guest);
 /* These nodes are short, in the zones up to this one. Returns whether that is news. */
 bool pressure_note(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone zone);
 bool pressure_was_short(const struct pool *pool, buddy_nodes_t nodes, uint64_t period_ms);
+/* A shortage is severe while guests need their memory, and no cold page is left to take. */
+void pressure_note_severe(struct pool *pool, buddy_nodes_t nodes);
+bool pressure_is_severe(const struct pool *pool, buddy_nodes_t nodes);
 /* The frames that a node lacks; 0 if nobody has found it short lately. */
 uint64_t pressure_deficit(struct pool *pool, unsigned node);
 

@@ -64,6 +64,8 @@ void waiter_join(struct pool *pool, struct waiter *waiter)
 		link = &(*link)->next;
 	*link = waiter;
 	waiters->count++;
+	if (waiter->nodes && waiter->guest)
+		waiter->guest->nr_queued++;
 	waiter->has_turn = !find_cover(waiters, waiter);
 	pthread_mutex_unlock(&waiters->lock);
 }
@@ -79,6 +81,8 @@ void waiter_leave(struct pool *pool, struct waiter *waiter)
 		link = &(*link)->next;
 	*link = waiter->next;
 	waiters->count--;
+	if (waiter->nodes && waiter->guest)
+		guest->nr_queued--;
 	for (struct waiter *other = waiter->next; other && waiter->nodes; other = other->next) {
 		if (!other->has_turn && !find_cover(waiters, other)) {
 			other->has_turn = true;
@@ -101,6 +105,8 @@ enum waiter_place waiter_place(struct pool *pool, struct waiter *waiter)
 
 	if (cover)
 		place = cover->hopeless ? WAITER_BEHIND_HOPELESS : WAITER_BEHIND;
+	if (place == WAITER_BEHIND_HOPELESS)
+		waiter->why = cover->why;
 	pthread_mutex_unlock(&pool->waiters->lock);
 	return place;
 }
@@ -117,9 +123,19 @@ bool waiter_sleep(struct pool *pool, struct waiter *waiter, uint64_t deadline_ms
 	return now_ms() < deadline_ms;
 }
 
-void waiter_give_up_hope(struct pool *pool, struct waiter *waiter)
+bool waiter_was_woken(struct pool *pool, const struct waiter *waiter)
 {
 	pthread_mutex_lock(&pool->waiters->lock);
+	bool woken = waiter->woken;
+
+	pthread_mutex_unlock(&pool->waiters->lock);
+	return woken;
+}
+
+void waiter_give_up_hope(struct pool *pool, struct waiter *waiter, const struct error *why)
+{
+	pthread_mutex_lock(&pool->waiters->lock);
+	waiter->why = *why;
 	for (struct waiter *other = waiter->next; other && !waiter->hopeless; other = other->next)
 		if (!other->has_turn && !other->pauses)
 			wake(other);

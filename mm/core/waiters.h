@@ -22,8 +22,9 @@ struct waiter {
 	struct waiter *next;
 	pthread_cond_t wake;
 	bool has_turn, woken;
-	bool hopeless; /* nothing more can be reclaimed for it */
-	bool pauses;   /* its guest, which is the reason why it counts in nr_paused */
+	bool hopeless;    /* nothing more can be reclaimed for it */
+	bool pauses;      /* its guest, which is the reason why it counts in nr_paused */
+	struct error why; /* it has no hope, or the waiter that covers it has none */
 };
 
 enum waiter_place {
@@ -45,8 +46,10 @@ void waiter_leave(struct pool *pool, struct waiter *waiter);
 enum waiter_place waiter_place(struct pool *pool, struct waiter *waiter);
 /* Returns at once if it has been woken since it last slept, and false after the deadline. */
 bool waiter_sleep(struct pool *pool, struct waiter *waiter, uint64_t deadline_ms);
+/* Whether it has been woken since it last slept. */
+bool waiter_was_woken(struct pool *pool, const struct waiter *waiter);
 /* Tells those behind it, too. */
-void waiter_give_up_hope(struct pool *pool, struct waiter *waiter);
+void waiter_give_up_hope(struct pool *pool, struct waiter *waiter, const struct error *why);
 /* Returns whether its guest was running until now. */
 bool waiter_pause_guest(struct pool *pool, struct waiter *waiter);
 

@@ -72,7 +72,7 @@ static int read_swapped(struct guest *guest, struct block *block, const struct p
 {
 	int ret = 0;
 
-	block->in_io = true;
+	block->io = IO_SWAP;
 	for (unsigned i = 0, count; !ret && (i = mask_next(pages, i, true)) < BLOCK_PAGES;
 	     i += count) {
 		unsigned limit = mask_next(pages, i, false) - i;
@@ -83,7 +83,7 @@ static int read_swapped(struct guest *guest, struct block *block, const struct p
 		ret = swap_read(guest->pool->swap, entry_number(block->pages[i]),
 				data + i * PAGE_BYTES, count);
 	}
-	block->in_io = false;
+	block->io = 0;
 	return ret ? -EIO : 0;
 }
 
@@ -151,6 +151,7 @@ int guest_try_write(struct guest *guest, uint8_t *span, const uint8_t *data, siz
 
 		chunk = bytes_in_page((uintptr_t)span + done, size - done);
 		has_frame = entry_has_frame(block_entry(block, page % BLOCK_PAGES));
+		block_forget_tries(block);
 		if (has_frame)
 			memcpy(block_page_bytes(guest, block, page % BLOCK_PAGES) +
 				       (uintptr_t)(span + done) % PAGE_BYTES,

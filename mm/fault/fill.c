@@ -7,12 +7,13 @@
 #include "mm/core/placement.h"
 #include "mm/core/pressure.h"
 #include "mm/fault/usual.h"
-#include "mm/reclaim/probe.h"
+#include "mm/reclaim/watch.h"
+#include "mm/reclaim/workingset.h"
+#include "mm/store/blocks.h"
 #include "mm/store/origin.h"
 
 /* The pause doubles from 1 ms, so a host that is short of memory gets a quarter of a second. */
 #define MAX_TRIES 9
-#define NS_PER_MS 1000000L
 
 static void note_placement(struct guest *guest, struct block *block, unsigned i, buddy_pfn_t pfn)
 {
@@ -39,7 +40,6 @@ static int alloc_huge(struct guest *guest, struct block *block, buddy_pfn_t *pfn
 static void huge_filled(struct guest *guest, struct block *block, buddy_pfn_t pfn)
 {
 	block->misplaced = false;
-	block->young = true;
 	note_placement(guest, block, 0, pfn);
 	pool_count(guest->pool, COUNT_thp_fault_alloc, 1);
 }
@@ -56,27 +56,44 @@ int fault_fill_huge(struct guest *guest, struct block *block)
 	return 0;
 }
 
-/* A guest that has just read the block before this one to its end is likely to go on. */
-static bool reads_in_order(const struct fault *fault, const struct block *block)
+/* Those behind it in the queue must not wait for this guest's snapshot. */
+static void leave_queue(const struct fault *fault)
 {
-	return fault->page % BLOCK_PAGES == 0 && fault->page &&
-	       fault->page == fault->guest->loaded_end &&
-	       block[-1].stats[STAT_RESIDENT] >= BLOCK_PAGES / 2;
+	if (fault->wait)
+		frame_wait_end(fault->wait);
 }
 
-static void load_huge(const struct fault *fault, struct block *block)
+/* A guest that has just read the block before this one, or this one's start, is likely to go on. */
+static bool reads_in_order(const struct fault *fault, const struct block *block)
 {
+	unsigned i = fault->page % BLOCK_PAGES;
+
+	if (!fault->page || fault->page != fault->guest->loaded_end ||
+	    block->stats[STAT_RESIDENT] != i)
+		return false;
+	if (!i)
+		return block[-1].stats[STAT_RESIDENT] >= BLOCK_PAGES / 2;
+	return i == MAX_PAGES_AHEAD && watch_pages_ahead(block, i) == i &&
+	       !block->stats[STAT_SAVED];
+}
+
+static void load_huge(struct fault *fault, struct block *block)
+{
+	unsigned nr_missing = BLOCK_PAGES - block->stats[STAT_RESIDENT];
 	struct guest *guest = fault->guest;
 	buddy_pfn_t pfn;
 
-	if (!(guest->populating || reads_in_order(fault, block)) || block->stats[STAT_RESIDENT] ||
+	if (!((guest->populating && nr_missing == BLOCK_PAGES) || reads_in_order(fault, block)) ||
 	    block->stats[STAT_SWAPPED] || block->stats[STAT_BALLOONED] ||
 	    !placement_allows_huge(guest, block_index(guest, block)) ||
-	    alloc_huge(guest, block, &pfn) || !store_load_huge(guest, block, pfn))
+	    alloc_huge(guest, block, &pfn))
+		return;
+	if (block->stats[STAT_SAVED])
+		leave_queue(fault);
+	if (!store_load_huge(guest, block, pfn))
 		return;
 	huge_filled(guest, block, pfn);
-	probe_note_loaded(block, guest->origin ? BLOCK_PAGES : 0);
-	guest->loaded_end += BLOCK_PAGES;
+	guest->loaded_end += nr_missing;
 }
 
 static bool is_saved(const struct block *block, unsigned i)
@@ -108,7 +125,7 @@ static unsigned run_length(const struct fault *fault, const struct block *block,
 	unsigned count = 0;
 
 	if (is_stored(block, i) || is_saved(block, i))
-		end = fault->loads ? MIN(end, i + PROBE_MAX_AHEAD) : i;
+		end = fault->loads ? MIN(end, i + MAX_PAGES_AHEAD) : i;
 	else if (first && (!fault->window || fault->window->error))
 		return 0;
 	else if (first)
@@ -126,11 +143,11 @@ static unsigned run_length(const struct fault *fault, const struct block *block,
 static __attribute__((noinline)) int load_run(struct guest *guest, struct block *block, unsigned i,
 					      buddy_pfn_t pfn, unsigned count)
 {
-	_Alignas(4096) uint8_t buffer[PROBE_MAX_AHEAD * PAGE_BYTES];
+	_Alignas(4096) uint8_t buffer[MAX_PAGES_AHEAD * PAGE_BYTES];
 	uint8_t *data = buffer + sizeof(buffer) - count * PAGE_BYTES;
 	bool was_saved = is_saved(block, i);
 
-	assert(count <= PROBE_MAX_AHEAD);
+	assert(count <= MAX_PAGES_AHEAD);
 	if (!was_saved) {
 		store_read_pages(guest, block, i, count, data);
 	} else if (origin_read(guest, block, i, count, data)) {
@@ -142,16 +159,17 @@ static __attribute__((noinline)) int load_run(struct guest *guest, struct block 
 
 	guest->loaded_end = block_first_page(guest, block) + i + done;
 	pool_count(guest->pool, was_saved ? COUNT_snapshot_in : COUNT_zswpin, done);
-	if (was_saved) {
-		probe_note_loaded(block, done);
+	if (was_saved)
 		usual_note(guest, block, i, done);
-	}
 	return (int)done;
 }
 
 static int fill_run(struct fault *fault, struct block *block, unsigned i, buddy_pfn_t pfn,
 		    unsigned count)
 {
+	if (is_saved(block, i))
+		leave_queue(fault);
+
 	const uint8_t *data = entry_state(block_entry(block, i)) == PAGE_SWAPPED
 				      ? swap_window_bytes(fault->window, block, i)
 				      : NULL;
@@ -221,7 +239,7 @@ static int fill_small(struct fault *fault, struct block *block)
 	int ret = 0;
 
 	if (fault->loads) {
-		unsigned ahead = probe_pages_ahead(block, i);
+		unsigned ahead = watch_pages_ahead(block, i);
 
 		if (ahead > 1 && pressure_spare_for(guest) >= ahead)
 			end = MIN(i + ahead,
@@ -261,9 +279,7 @@ static int fill_locked(struct fault *fault, struct block *block)
 		swap_read_window(guest, block, i, align_down(i, CLUSTER_PAGES), cluster_end(fault),
 				 fault->window);
 	}
-	block->young = true;
-	if (block->stats[STAT_INACTIVE])
-		probe_touch(guest, block, i);
+	watch_touch(guest, block, i);
 
 	enum page_state state = entry_state(block_entry(block, i));
 
@@ -273,12 +289,17 @@ static int fill_locked(struct fault *fault, struct block *block)
 		fault->window->nr_slots = 0;
 		return -EIO;
 	}
+	if (fault->wait)
+		fault->wait->wants_working_set = workingset_has_lost(guest, block, i);
 	if (!fault->may_allocate && !fault->from_reserve)
 		return -ENOMEM;
+
+	unsigned nr_resident = block->stats[STAT_RESIDENT];
+
 	balloon_note_fault(guest, block, i);
 	fault->loads = state == PAGE_STORED || is_saved(block, i);
 	if (fault->loads) {
-		probe_note_refault(guest, block);
+		watch_note_refault(guest, block);
 		if (fault->frame == NO_FRAME)
 			load_huge(fault, block);
 	}
@@ -292,29 +313,22 @@ static int fill_locked(struct fault *fault, struct block *block)
 	else
 		ret = fill_small(fault, block);
 	pool_count(guest->pool, COUNT_zswpfault, !ret && state == PAGE_STORED);
+	if (!ret && (fault->loads || state == PAGE_SWAPPED))
+		workingset_note_refault(guest, block, i, block->stats[STAT_RESIDENT] - nr_resident);
 	return ret;
 }
 
 /* Returns NULL if the fault may not wait for a file, and the lock's holder does. */
 static struct block *lock_block(const struct fault *fault)
 {
-	struct block *block = &fault->guest->blocks[fault->page / BLOCK_PAGES];
+	uint64_t index = fault->page / BLOCK_PAGES;
+	struct block *block =
+		block_lock_unless(fault->guest, index, IO_SNAPSHOT | (fault->window ? 0 : IO_SWAP));
 
-	if (fault->window)
-		return block_lock(fault->guest, fault->page / BLOCK_PAGES);
-	if (!pthread_mutex_trylock(&block->lock))
+	if (block || !fault->window)
 		return block;
-	while (!block->in_io) {
-		struct timespec deadline;
-
-		clock_gettime(CLOCK_REALTIME, &deadline);
-		deadline.tv_nsec += NS_PER_MS;
-		deadline.tv_sec += deadline.tv_nsec / (1000 * NS_PER_MS);
-		deadline.tv_nsec %= 1000 * NS_PER_MS;
-		if (!pthread_mutex_timedlock(&block->lock, &deadline))
-			return block;
-	}
-	return NULL;
+	leave_queue(fault);
+	return block_lock(fault->guest, index);
 }
 
 int fault_fill(struct fault *fault)
@@ -349,7 +363,6 @@ void fault_fill_ahead(struct guest *guest, uint64_t index, const struct page_mas
 		if (pressure_spare_for(guest) < count || fill_range(&fault, block, i, i + count))
 			break;
 	}
-	block->young = true;
 	block_unlock(block);
 	pool_count(guest->pool, COUNT_snapshot_ahead, fault.nr_filled);
 }

@@ -5,6 +5,7 @@
 #ifndef MM_FAULT_FILL_H
 #define MM_FAULT_FILL_H
 
+#include "mm/reclaim/oom.h"
 #include "mm/store/swap.h"
 
 /* The aligned neighbours that are backed with a page. No guest node ends within them. */
@@ -18,6 +19,7 @@ struct fault {
 	bool may_allocate;          /* it would overtake nobody in the queue */
 	bool from_reserve;          /* go below the min watermark */
 	struct swap_window *window; /* NULL if it may not wait for the swap file */
+	struct frame_wait *wait;    /* its place in the queue for frames, if it can have one */
 	buddy_pfn_t frame;          /* found for it by the slow path, or NO_FRAME; fill takes it */
 	bool loads; /* its page is stored or saved, so those ahead may come too; fill sets it */
 	unsigned nr_filled; /* by the last call */

@@ -8,7 +8,7 @@
 #include "mm/core/placement.h"
 #include "mm/fault/around.h"
 #include "mm/fault/fill.h"
-#include "mm/reclaim/oom.h"
+#include "mm/reclaim/drop.h"
 #include "mm/reclaim/reclaim.h"
 
 #define MAX_SLOW_THREADS 8
@@ -51,6 +51,7 @@ static int borrow(struct fault *fault)
 				.page = fault->page,
 				.from_reserve = true,
 				.window = fault->window,
+				.wait = fault->wait,
 				.frame = NO_FRAME };
 	int ret = fault_fill(&single);
 	uint64_t nr_lent = fault->guest->nr_lent;
@@ -109,12 +110,13 @@ static __attribute__((noinline)) void serve_slowly(struct guest *guest, struct p
 {
 	_Alignas(4096) uint8_t buffer[CLUSTER_PAGES * PAGE_BYTES];
 	struct swap_window window = { .data = buffer, .max_pages = CLUSTER_PAGES };
+	struct frame_wait wait = { 0 };
 	struct fault fault = { .guest = guest,
 			       .page = pending.page,
 			       .cluster = pending.cluster,
 			       .window = &window,
+			       .wait = &wait,
 			       .frame = NO_FRAME };
-	struct frame_wait wait = { 0 };
 	int ret = -ENOMEM;
 
 	while (ret == -ENOMEM && (!guest->killed || fault.frame != NO_FRAME)) {
@@ -234,11 +236,15 @@ static void fault_main(void *argument)
 {
 	struct guest *guest = argument;
 	struct pollfd fds[] = { { mapping_fault_fd(guest->mapping), POLLIN, 0 },
-				{ guest->faults->stop_doorbell, POLLIN, 0 } };
+				{ guest->faults->stop_doorbell, POLLIN, 0 },
+				{ drop_doorbell(guest), POLLIN, 0 } };
 	uint64_t page, last_block = UINT64_MAX;
 	struct around around = { 0 };
 
 	while (poll(fds, ARRAY_SIZE(fds), -1) < 0 || !fds[1].revents) {
+		if (fds[2].revents)
+			drop_serve(guest);
+		fds[2].revents = 0;
 		while (mapping_next_fault(guest->mapping, &page)) {
 			/* After a second fault in one block, its neighbours will follow. */
 			struct pending pending = { page, page / BLOCK_PAGES == last_block };

@@ -108,9 +108,11 @@ static bool move_guest_frame(struct pool *pool, const struct buddy_frame_info *i
 	struct guest *guest = pool_get_guest(pool, info->owner);
 	uint64_t page = owner_index(info->owner);
 	int ret = -ESTALE;
+	struct block *block = guest && page < guest->config.nr_pages
+				      ? block_lock_unless(guest, page / BLOCK_PAGES, IO_SNAPSHOT)
+				      : NULL;
 
-	if (guest && page < guest->config.nr_pages) {
-		struct block *block = block_lock(guest, page / BLOCK_PAGES);
+	if (block) {
 		entry_t entry = block_entry(block, page % BLOCK_PAGES);
 
 		if (!block->huge && entry_has_frame(entry) && entry_number(entry) == info->head)

@@ -5,6 +5,7 @@
 #include "mm/core/pressure.h"
 #include "mm/migrate/compact.h"
 #include "mm/migrate/move.h"
+#include "mm/store/store.h"
 
 #define DELAY_MS 250
 #define MIN_PAUSE_MS 500
@@ -83,7 +84,13 @@ static buddy_nodes_t visit_block(struct guest *guest, uint64_t index, struct pas
 	if (!guest->blocks[index].stats[STAT_RESIDENT])
 		return 0;
 
-	struct block *block = block_lock(guest, index);
+	struct block *block = block_lock_unless(guest, index, IO_SNAPSHOT);
+
+	if (!block) {
+		pass->unfinished = true;
+		return 0;
+	}
+
 	/* An inactive block may be about to go. A touch brings us back to it. */
 	buddy_nodes_t node =
 		block->stats[STAT_INACTIVE] ? 0 : visit_active_block(guest, block, pass);
@@ -121,6 +128,8 @@ static uint64_t compactd_run(void *context)
 	if (start_ms < compactd->next_pass_ms)
 		return compactd->next_pass_ms - start_ms;
 	compactd->wanted = false;
+	if (pool->store)
+		store_shrink(pool->store);
 	compact_if_fragmented(pool);
 	for_each_guest(guest, pool)
 		if (atomic_exchange(&guest->wants_compactd, false))

@@ -195,16 +195,18 @@ int move_guest(struct guest *guest, struct migration *migration, struct progress
 	return 0;
 }
 
-struct upward {
-	struct progress progress;
-	struct migration migration;
-};
-
-static bool until_a_block_has_moved(struct progress *progress, uint64_t done, uint64_t total)
+static void move_guest_upwards(struct guest *guest, struct migration *migration)
 {
-	(void)done;
-	(void)total;
-	return container_of(progress, struct upward, progress)->migration.nr_moved < BLOCK_PAGES;
+	for_each_member(index, guest->resident_blocks.indexes, guest->nr_blocks) {
+		struct block *block = block_lock_unless(guest, index, IO_SNAPSHOT);
+
+		if (!block)
+			continue;
+		move_block(guest, block, migration);
+		block_unlock(block);
+		if (migration->nr_moved >= BLOCK_PAGES)
+			return;
+	}
 }
 
 static uint64_t move_store_upwards(struct pool *pool, buddy_nodes_t nodes,
@@ -225,7 +227,7 @@ static uint64_t move_store_upwards(struct pool *pool, buddy_nodes_t nodes,
 
 uint64_t move_upwards(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone)
 {
-	struct upward upward = { { until_a_block_has_moved }, { .from = nodes } };
+	struct migration migration = { .from = nodes };
 
 	/* The usual case, which must not cost a visit to every guest. */
 	if (buddy_spare_frames(pool->buddy, UINT64_MAX, BUDDY_ZONE_MOVABLE, BUDDY_MARK_HIGH) <
@@ -234,8 +236,7 @@ uint64_t move_upwards(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone hi
 		return 0;
 	for_each_bit(node, nodes & pool->online)
 		for (unsigned zone = 0; zone <= highest_zone; zone++)
-			upward.migration.end =
-				MAX(upward.migration.end, pool->nodes[node].zones[zone].end);
+			migration.end = MAX(migration.end, pool->nodes[node].zones[zone].end);
 	for_each_guest(guest, pool) {
 		buddy_nodes_t allowed = guest_allowed_nodes(guest);
 		uint64_t below =
@@ -243,10 +244,10 @@ uint64_t move_upwards(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone hi
 		uint64_t all = buddy_spare_frames(pool->buddy, allowed, guest->config.highest_zone,
 						  BUDDY_MARK_HIGH);
 
-		if (!upward.migration.nr_moved && !guest->config.pin && all >= below + BLOCK_PAGES)
-			move_guest(guest, &upward.migration, &upward.progress);
+		if (!migration.nr_moved && !guest->config.pin && all >= below + BLOCK_PAGES)
+			move_guest_upwards(guest, &migration);
 	}
-	if (upward.migration.nr_moved)
-		return upward.migration.nr_moved;
-	return move_store_upwards(pool, nodes, highest_zone, upward.migration.end);
+	if (migration.nr_moved)
+		return migration.nr_moved;
+	return move_store_upwards(pool, nodes, highest_zone, migration.end);
 }

@@ -1,16 +1,13 @@
 #include "mm/reclaim/idle.h"
 
-#include "mm/core/pages.h"
-#include "mm/reclaim/inactive.h"
-#include "mm/reclaim/probe.h"
+#include "mm/reclaim/pageout.h"
+#include "mm/reclaim/state.h"
+#include "mm/reclaim/watch.h"
 
 #define BUSY_TICK_MS 100
 #define MAX_TICK_MS 5000
-/* Probes may cost a guest 2% of its time. None is begun while its debt is above the allowance. */
-#define REPAID_US_PER_MS 20
-#define ALLOWANCE_US 20000
-#define MAX_DEBT_US 300000
-/* In a tick, so that a hot guest's debt shows before much of it is probed. */
+#define OVERHEAD_PERCENT 2
+/* In a tick, so that a hot guest's overhead shows before much of it is watched. */
 #define EFFORT_PER_TICK 64
 #define PAGES_PER_EFFORT 16
 
@@ -19,63 +16,63 @@ static uint64_t idle_ms(const struct pool *pool)
 	return pool->tunables.idle_seconds * UINT64_C(1000);
 }
 
-static bool repay(struct guest *guest)
+static struct pageout into_store(enum store_effort effort)
 {
-	uint64_t now = now_ms(), debt_us = guest->probe_debt_us;
-	uint64_t left_us = excess(MIN(debt_us, MAX_DEBT_US),
-				  (now - guest->idle_scanned_ms) * REPAID_US_PER_MS);
-
-	guest->idle_scanned_ms = now;
-	guest->probe_debt_us -= debt_us - left_us;
-	return left_us <= ALLOWANCE_US;
+	return (struct pageout){ .nodes = UINT64_MAX,
+				 .highest_zone = BUDDY_ZONE_MOVABLE,
+				 .may_store = true,
+				 .effort = effort };
 }
 
-/* Returns how many of its pages gave up their frames. */
-static unsigned store_inactive(struct guest *guest, struct block *block, enum probe_goal goal)
+/* Returns 0 unless the block is due to be watched. If it may, it does that, and returns the effort.
+ */
+static unsigned visit_block(struct guest *guest, uint64_t index, bool may_watch)
 {
-	unsigned count =
-		inactive_may_evict(guest, block) ? probe_store(guest, block, goal).nr_left : 0;
+	struct pageout pageout = into_store(STORE_CHEAP);
+	uint64_t watched_ms = guest->blocks[index].watched_ms;
+	unsigned effort = 0;
 
-	probe_end(guest, block);
-	return count;
-}
-
-/* Returns the effort of the probe that is due, and begins that if it may. */
-static unsigned visit_block(struct guest *guest, struct block *block, bool may_probe)
-{
-	if (block->inactive_ms && now_ms() >= block->inactive_ms + idle_ms(guest->pool))
-		pool_count(guest->pool, COUNT_pgsteal_idle,
-			   store_inactive(guest, block, PROBE_STORE));
-	if (block->inactive_ms || now_ms() < block->probe.due_ms ||
-	    !inactive_may_evict(guest, block) || probe_is_rejected(guest, block))
+	if (watched_ms && now_ms() >= watched_ms + idle_ms(guest->pool)) {
+		pageout_block(&pageout, guest, index, false);
+		pool_count(guest->pool, COUNT_pgsteal_idle, pageout.nr_evicted);
+	}
+	if (watched_ms || !pageout_suits_block(&pageout, guest, index))
 		return 0;
-	if (may_probe && !probe_begin(guest, block))
-		block->probe.is_unlisted = true;
-	return 1 + probe_is_by_page(block) * block->stats[STAT_RESIDENT] / PAGES_PER_EFFORT;
+
+	struct block *block = block_lock_unless(guest, index, IO_SWAP | IO_SNAPSHOT);
+
+	if (!block)
+		return 0;
+	if (!block->watched_ms && now_ms() >= block->history.idle_due_ms) {
+		effort = 1;
+		if (may_watch && isolate_is_allowed(guest, block) &&
+		    watch_begin(guest, block, true) && block->history.by_page)
+			effort += block->stats[STAT_RESIDENT] / PAGES_PER_EFFORT;
+	}
+	block_unlock(block);
+	return effort;
 }
 
-/* Returns whether probes are due that it has had to leave. */
+/* Returns whether blocks are due that it has had to leave. */
 static bool visit_guest(struct guest *guest)
 {
-	unsigned effort = repay(guest) ? 0 : EFFORT_PER_TICK;
-	uint64_t start = guest->idle_hand;
+	unsigned effort = watch_is_affordable(guest, OVERHEAD_PERCENT) ? 0 : EFFORT_PER_TICK;
+	uint64_t start = guest->reclaim->idle_hand;
 	bool has_more = false;
 
 	for (uint64_t step = 0; step < guest->nr_blocks && !guest->killed; step++) {
 		uint64_t index = (start + step) % guest->nr_blocks;
 
-		if (!guest->blocks[index].stats[STAT_RESIDENT] || guest->blocks[index].in_io)
+		if (!bitmap_test(guest->resident_blocks.indexes, index))
 			continue;
 
-		struct block *block = block_lock(guest, index);
-		bool may_probe = effort < EFFORT_PER_TICK;
-		unsigned due = visit_block(guest, block, may_probe);
+		bool may_watch = effort < EFFORT_PER_TICK;
+		unsigned due = visit_block(guest, index, may_watch);
 
-		block_unlock(block);
-		if (due && may_probe)
-			guest->idle_hand = index + 1;
-		has_more |= due && !may_probe;
-		effort += may_probe ? due : 0;
+		if (due && may_watch)
+			guest->reclaim->idle_hand = index + 1;
+		has_more |= due && !may_watch;
+		effort += may_watch ? due : 0;
 	}
 	return has_more;
 }
@@ -108,15 +105,20 @@ int idle_store_guest(struct guest *guest, uint64_t *nr_pages, struct progress *p
 			    "this pool has no store; start it with --compress or --dedup");
 	if (guest->config.pin)
 		return fail(error, EPERM, "%s is pinned", guest->config.name);
+
+	struct pageout pageout = into_store(STORE_FORCE);
+
 	*nr_pages = 0;
 	for (uint64_t index = 0; index < guest->nr_blocks; index++) {
-		struct block *block = block_lock(guest, index);
+		if (pageout_suits_block(&pageout, guest, index)) {
+			pageout_block(&pageout, guest, index, true);
 
-		/* What the host has refused to take out just stays. */
-		if (inactive_may_evict(guest, block) &&
-		    (!probe_begin(guest, block) || block->stats[STAT_INACTIVE]))
-			*nr_pages += store_inactive(guest, block, PROBE_INSIST);
-		block_unlock(block);
+			struct block *block = block_lock(guest, index);
+
+			watch_cancel(guest, block);
+			block_unlock(block);
+		}
+		*nr_pages = pageout.nr_evicted;
 		if (!progress_step(progress, index + 1, guest->nr_blocks))
 			return fail(error, EINTR, "interrupted after storing %s",
 				    PAGES_TEXT(*nr_pages));

@@ -1,6 +1,6 @@
 /*
- * Storing pages without a shortage. With idle_seconds set, the `idle` worker probes every guest's
- * blocks in turn, and stores what stays inactive for that long.
+ * Storing pages without a shortage. With idle_seconds set, the `idle` worker watches every
+ * guest's blocks in turn, and stores what stays inactive for that long.
  */
 #ifndef MM_RECLAIM_IDLE_H
 #define MM_RECLAIM_IDLE_H

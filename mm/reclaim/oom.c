@@ -1,76 +1,110 @@
 #include "mm/reclaim/oom.h"
 
+#include <unistd.h>
+
 #include "mm/balloon/policy.h"
 #include "mm/core/lifecycle.h"
 #include "mm/core/placement.h"
 #include "mm/core/pressure.h"
+#include "mm/reclaim/charge.h"
+#include "mm/reclaim/evict.h"
+#include "mm/reclaim/reclaim.h"
 #include "mm/reclaim/state.h"
-#include "mm/store/store.h"
 
-/* Reclaim can come back with nothing by chance, as when its victim is touched. */
-#define MAX_IDLE_ROUNDS 4
-#define IDLE_PAUSE_MS 1
-/* The longest that balloons can keep a fault waiting before the pool counts as out of memory. */
+/* The longest that balloons and busy blocks can put off the verdict while nothing is freed. */
 #define HOPE_MS 5000
-/* Nothing tells us when a disk has room again. */
-#define RETRY_MS 250
+#define HOPEFUL_RETRY_MS 20
+/* Nothing tells a paused guest when a disk has room again, or a neighbour's pages compress. */
+#define PAUSED_RETRY_MS 250
+#define PAUSED_MS_PER_MS_OF_PASS 200
 
-static int alloc_slowly(struct reclaim_caller *caller, uint64_t page, unsigned flags,
-			buddy_pfn_t *pfn)
+static int alloc_slowly(struct reclaim_caller *caller, uint64_t page, buddy_pfn_t *pfn)
 {
 	struct buddy_request request = placement_request(caller->guest, page, 0);
 
-	request.flags |= BUDDY_KERNEL | flags;
+	request.flags |= BUDDY_KERNEL | BUDDY_NORETRY;
 	request.caller = caller;
 	return pool_alloc(caller->guest->pool, &request, pfn);
 }
 
-int frame_alloc_once(struct guest *guest, uint64_t page, buddy_pfn_t *pfn)
+/* After a pass that freed nothing. `is_stale`: frames or slots have been freed since it began. */
+static bool is_worth_retrying(const struct reclaim_caller *caller, uint64_t *verdict_ms,
+			      bool is_stale)
 {
-	return alloc_slowly(&(struct reclaim_caller){ .guest = guest }, page, 0, pfn);
+	struct guest *guest = caller->guest;
+
+	if (!*verdict_ms) {
+		*verdict_ms = now_ms() + HOPE_MS;
+		balloon_policy_ask_all(guest->pool);
+	}
+	return pressure_spare_for(guest) ||
+	       (now_ms() < *verdict_ms &&
+		(!caller->found_nothing || is_stale ||
+		 reclaim_has_hope(guest->pool, guest_allowed_nodes(guest), guest)));
 }
 
-/* Returns false if ending a guest would free nothing on these nodes. */
-static bool kill_largest_guest(struct pool *pool, buddy_nodes_t nodes)
+int frame_alloc_once(struct guest *guest, uint64_t page, buddy_pfn_t *pfn)
 {
-	uint64_t largest = 0, victim_owner = 0;
-	bool one_is_ending = false;
+	for (uint64_t verdict_ms = 0; !guest->killed;) {
+		struct reclaim_caller caller = { .guest = guest };
 
-	for_each_guest(guest, pool) {
-		uint64_t resident = guest_resident_on(guest, nodes) + store_share_of(guest, nodes);
-
-		one_is_ending |= resident && guest->killed;
-		if (resident > largest && !guest->config.pin) {
-			largest = resident;
-			victim_owner = guest_owner(guest, 0);
-		}
+		if (!alloc_slowly(&caller, page, pfn))
+			return 0;
+		if (caller.nr_freed)
+			verdict_ms = 0;
+		else if (is_worth_retrying(&caller, &verdict_ms, false))
+			usleep(HOPEFUL_RETRY_MS * 1000);
+		else
+			break;
 	}
+	return -ENOMEM;
+}
 
-	struct guest *victim = one_is_ending ? NULL : pool_get_guest(pool, victim_owner);
+/* Returns false if no guest may be ended that would free anything there. */
+static bool kill_largest_guest(struct pool *pool, const struct waiter *waiter)
+{
+	struct charges charges;
 	struct error message;
 
-	if (!victim)
-		return one_is_ending;
-	error_set(&message, 0, "out of memory on node %s: ended as the largest guest, with %s",
-		  LIST_TEXT(nodes), PAGES_TEXT(largest));
-	pool_count(pool, COUNT_oom_kill, guest_kill(victim, message.text));
-	guest_put(victim);
-	return true;
+	pthread_mutex_lock(&pool->reclaim->kill_lock);
+	charges_gather(pool, waiter->nodes, waiter->highest_zone, &charges);
+
+	struct guest *victim =
+		charges.one_is_ending ? NULL : pool_get_guest(pool, charges.victim.owner);
+
+	if (victim) {
+		error_set(&message, 0,
+			  "out of memory on node %s: ended as the largest guest, with %s",
+			  LIST_TEXT(waiter->nodes & pool->online),
+			  PAGES_TEXT(charges.victim.nr_pages));
+		charges_explain(pool, &charges, &message);
+		pool_count(pool, COUNT_oom_kill, guest_kill(victim, message.text));
+		guest_put(victim);
+	}
+	pthread_mutex_unlock(&pool->reclaim->kill_lock);
+	return charges.one_is_ending || charges.victim.nr_pages;
+}
+
+static void give_up_hope(struct pool *pool, struct waiter *waiter)
+{
+	struct charges charges;
+	struct error message;
+
+	charges_gather(pool, waiter->nodes, waiter->highest_zone, &charges);
+	error_set(&message, 0, "out of memory on node %s: paused until there is some",
+		  LIST_TEXT(waiter->nodes & pool->online));
+	charges_explain(pool, &charges, &message);
+	waiter_give_up_hope(pool, waiter, &message);
 }
 
 static void pause_guest(struct waiter *waiter)
 {
 	struct guest *guest = waiter->guest;
-	struct error message;
 
 	if (!waiter_pause_guest(guest->pool, waiter))
 		return;
 	pool_count(guest->pool, COUNT_oom_pause, 1);
-	error_set(&message, 0,
-		  "out of memory on node %s: paused until there is some; "
-		  "end or balloon a guest, or next time add --swap",
-		  LIST_TEXT(waiter->nodes & guest->pool->online));
-	guest->notify(guest->notify_context, GUEST_PAUSED, message.text);
+	guest->notify(guest->notify_context, GUEST_PAUSED, waiter->why.text);
 }
 
 static bool helps_itself(struct guest *guest)
@@ -80,25 +114,39 @@ static bool helps_itself(struct guest *guest)
 }
 
 /* Its turn has brought no frame. Returns how long to sleep. */
-static uint64_t after_failure(struct frame_wait *wait, uint64_t nr_freed)
+static uint64_t after_failure(struct frame_wait *wait, const struct reclaim_caller *caller)
 {
 	struct waiter *waiter = &wait->waiter;
 	struct guest *guest = waiter->guest;
 	struct pool *pool = guest->pool;
 
-	wait->idle_rounds = nr_freed ? 0 : wait->idle_rounds + 1;
-	if (nr_freed || guest->killed || balloon_may_use_reserve(guest))
+	if (caller->nr_freed)
+		wait->verdict_ms = wait->next_pass_ms = 0;
+	if (caller->nr_freed || guest->killed || balloon_may_use_reserve(guest))
 		return 0;
-	if (wait->idle_rounds < MAX_IDLE_ROUNDS || pressure_spare_for(guest) ||
-	    (now_ms() < wait->turn_ms + HOPE_MS && reclaim_has_hope(pool, waiter->nodes, guest)))
-		return IDLE_PAUSE_MS;
+	if (is_worth_retrying(caller, &wait->verdict_ms, waiter_was_woken(pool, waiter)))
+		return HOPEFUL_RETRY_MS;
+	pressure_note_severe(pool, waiter->nodes);
 	if (helps_itself(guest))
 		return 0;
-	if (pool->tunables.oom_action != OOM_KILL || !kill_largest_guest(pool, waiter->nodes)) {
-		waiter_give_up_hope(pool, waiter);
-		pause_guest(waiter);
+	if (caller->skips_eviction)
+		return PAUSED_RETRY_MS;
+
+	uint64_t start_us = now_us();
+
+	if (pool->tunables.oom_action == OOM_KILL && kill_largest_guest(pool, waiter)) {
+		wait->verdict_ms = 0;
+		return PAUSED_RETRY_MS;
 	}
-	return RETRY_MS;
+	/* The first pass has compressed what there was to compress, so its time says nothing. */
+	if (waiter->hopeless)
+		wait->next_pass_ms = now_ms() + (caller->evict_us + now_us() - start_us) *
+							PAUSED_MS_PER_MS_OF_PASS / 1000;
+	else
+		give_up_hope(pool, waiter);
+	wait->verdict_ms = now_ms();
+	pause_guest(waiter);
+	return PAUSED_RETRY_MS;
 }
 
 void frame_wait_end(struct frame_wait *wait)
@@ -117,7 +165,9 @@ bool frame_wait_has_turn(struct frame_wait *wait)
 
 bool frame_wait_round(struct frame_wait *wait, struct guest *guest, uint64_t page, buddy_pfn_t *pfn)
 {
-	struct reclaim_caller caller = { .guest = guest };
+	struct reclaim_caller caller = { .guest = guest,
+					 .wants_working_set = wait->wants_working_set,
+					 .skips_eviction = now_ms() < wait->next_pass_ms };
 	buddy_nodes_t nodes = guest_allowed_nodes(guest);
 	struct waiter *waiter = &wait->waiter;
 	struct pool *pool = guest->pool;
@@ -136,10 +186,9 @@ bool frame_wait_round(struct frame_wait *wait, struct guest *guest, uint64_t pag
 	enum waiter_place place = waiter_place(pool, waiter);
 
 	if (place == WAITER_HAS_TURN) {
-		wait->turn_ms = wait->turn_ms ? wait->turn_ms : now_ms();
-		if (!alloc_slowly(&caller, page, BUDDY_NORETRY, pfn))
+		if (!alloc_slowly(&caller, page, pfn))
 			return true;
-		deadline_ms = now_ms() + after_failure(wait, caller.nr_freed);
+		deadline_ms = now_ms() + after_failure(wait, &caller);
 	} else if (place == WAITER_BEHIND_HOPELESS) {
 		if (helps_itself(guest))
 			return false;

@@ -1,6 +1,8 @@
 /*
- * A fault's wait for a frame. In its turn it reclaims. When nothing more can be reclaimed, the pool
- * is out of memory: the guest is paused, or the largest is killed.
+ * A fault's wait for a frame. In its turn it reclaims. When a full pass frees nothing, every
+ * balloon is asked afresh, and gets a few seconds. If a pass after that frees nothing either, the
+ * pool is out of memory: the guest is paused, or the one with the largest charge (charge.h) is
+ * killed.
  */
 #ifndef MM_RECLAIM_OOM_H
 #define MM_RECLAIM_OOM_H
@@ -9,9 +11,10 @@
 
 /* Start with all zero. */
 struct frame_wait {
-	struct waiter waiter; /* queued if it has a guest */
-	uint64_t turn_ms;     /* when its turn began */
-	unsigned idle_rounds;
+	struct waiter waiter;   /* queued if it has a guest */
+	bool wants_working_set; /* the fault sets this; see workingset_has_lost() */
+	uint64_t verdict_ms;    /* when its hope ends; 0 while reclaim makes progress */
+	uint64_t next_pass_ms;  /* while it is paused */
 };
 
 /* One round: gets a frame, or sleeps until something may have changed. */

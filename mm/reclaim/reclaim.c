@@ -6,40 +6,14 @@
 #include "mm/core/pressure.h"
 #include "mm/core/waiters.h"
 #include "mm/migrate/move.h"
+#include "mm/reclaim/drop.h"
 #include "mm/reclaim/evict.h"
 #include "mm/reclaim/state.h"
+#include "mm/reclaim/throttle.h"
 
 #define BATCH_FRAMES 32
 /* Background swapping goes this far past high, so that faults can still have huge frames. */
 #define SWAP_AHEAD_FRAMES (4 * (uint64_t)BLOCK_PAGES)
-#define PATIENCE_US UINT64_C(250000)
-#define PATIENCE_US_PER_MS 50
-#define PATIENCE_US_PER_FRAME 16
-
-/* Charges the time that was just spent waiting, and returns the ms that are left. */
-static uint64_t patience_left(struct pool *pool, uint64_t waited_ms)
-{
-	struct patience *patience = &pool->reclaim->patience;
-
-	pthread_mutex_lock(&patience->lock);
-	uint64_t now = now_ms(), returned = pool->counters[COUNT_balloon_returned];
-
-	/* What only repays the reserve has gained the pool nothing. */
-	returned =
-		MAX(excess(returned, pool->counters[COUNT_pgfault_reserve]), patience->nr_returned);
-	uint64_t earned_us = (now - patience->refilled_ms) * PATIENCE_US_PER_MS +
-			     (returned - patience->nr_returned) * PATIENCE_US_PER_FRAME;
-
-	patience->refilled_ms = now;
-	patience->nr_returned = returned;
-	patience->spent_us =
-		MIN(excess(patience->spent_us + 1000 * waited_ms, earned_us), PATIENCE_US);
-	patience->exhausted = patience->spent_us > (patience->exhausted ? 0.5 : 0.9) * PATIENCE_US;
-	uint64_t left_ms = patience->exhausted ? 0 : (PATIENCE_US - patience->spent_us) / 1000;
-
-	pthread_mutex_unlock(&patience->lock);
-	return left_ms;
-}
 
 bool reclaim_has_hope(struct pool *pool, buddy_nodes_t nodes, const struct guest *guest)
 {
@@ -108,10 +82,10 @@ static bool wait_for_balloons(struct pool *pool, const struct buddy_shortage *sh
 			      struct guest *guest, uint64_t wanted)
 {
 	uint64_t goal = spare_above(pool, shortage, BUDDY_MARK_MIN) + wanted, start_ms = now_ms();
-	bool could_swap =
-		(shortage->request->flags & BUDDY_IO) && evict_is_possible(pool, shortage->nodes);
+	bool could_swap = (shortage->request->flags & BUDDY_IO) &&
+			  evict_is_possible(pool, shortage->nodes, shortage->highest_zone);
 	uint64_t deadline_ms =
-		start_ms + (could_swap ? patience_left(pool, 0) : PATIENCE_US / 1000);
+		start_ms + (could_swap ? throttle_left_ms(pool) : THROTTLE_BUDGET_MS);
 	struct waiter listener = { .guest = guest };
 	bool met;
 
@@ -131,13 +105,14 @@ static bool wait_for_balloons(struct pool *pool, const struct buddy_shortage *sh
 	waited_ms = MIN(waited_ms, deadline_ms - start_ms);
 	pool_count(pool, COUNT_balloon_wait_ms, waited_ms);
 	if (could_swap)
-		patience_left(pool, waited_ms);
+		throttle_charge(pool, waited_ms);
 	return met;
 }
 
 static uint64_t reclaim_for(struct pool *pool, const struct buddy_shortage *shortage,
-			    struct guest *guest)
+			    struct reclaim_caller *caller)
 {
+	struct guest *guest = caller->guest;
 	const struct buddy_request *request = shortage->request;
 	uint64_t wanted = MAX(BATCH_FRAMES, BIT(request->order));
 	buddy_nodes_t nodes = shortage->nodes;
@@ -153,18 +128,19 @@ static uint64_t reclaim_for(struct pool *pool, const struct buddy_shortage *shor
 		return freed;
 	if ((request->flags & BUDDY_FS) && wait_for_balloons(pool, shortage, guest, wanted))
 		return freed + wanted;
-	if (!(request->flags & BUDDY_IO) || need_not_wait(guest))
+	if (!(request->flags & BUDDY_IO) || caller->skips_eviction || need_not_wait(guest))
 		return freed;
-	return freed + evict(pool, nodes, zone, true);
+	return freed + evict(pool, nodes, zone, caller);
 }
 
 uint64_t reclaim_direct(void *context, const struct buddy_shortage *shortage)
 {
-	struct reclaim_caller *caller = shortage->request->caller;
-	uint64_t freed = reclaim_for(context, shortage, caller ? caller->guest : NULL);
+	struct reclaim_caller nobody = { 0 };
+	struct reclaim_caller *caller =
+		shortage->request->caller ? shortage->request->caller : &nobody;
+	uint64_t freed = reclaim_for(context, shortage, caller);
 
-	if (caller)
-		caller->nr_freed += freed;
+	caller->nr_freed += freed;
 	return freed;
 }
 
@@ -180,8 +156,8 @@ static bool restore_watermark(struct pool *pool, unsigned node, enum buddy_zone 
 	buddy_reclaim_done(pool->buddy, node);
 	if (buddy_spare_frames(pool->buddy, BIT(node), zone, BUDDY_MARK_HIGH) <
 		    MIN(SWAP_AHEAD_FRAMES, pressure_unbacked_pages(pool)) &&
-	    !(reclaim_has_hope(pool, BIT(node), NULL) && patience_left(pool, 0)))
-		evicted = evict(pool, BIT(node), zone, false);
+	    !(reclaim_has_hope(pool, BIT(node), NULL) && throttle_left_ms(pool)))
+		evicted = evict(pool, BIT(node), zone, NULL);
 	pool_count(pool, COUNT_pgsteal_kswapd, freed + evicted);
 	buddy_note_reclaim(pool->buddy, node, zone, freed + evicted);
 	return evicted;
@@ -223,4 +199,17 @@ void reclaim_stop(struct pool *pool)
 void reclaim_destroy(struct pool *pool)
 {
 	free(pool->reclaim);
+}
+
+int reclaim_attach(struct guest *guest, struct error *error)
+{
+	guest->reclaim = zalloc(sizeof(*guest->reclaim));
+	return drop_create(guest, error);
+}
+
+void reclaim_detach(struct guest *guest)
+{
+	if (guest->reclaim)
+		drop_destroy(guest);
+	free(guest->reclaim);
 }

@@ -8,6 +8,7 @@ mm_layer(
         "-l:libxxhash.a",
     ],
     private = [
+        "handles.h",
         "index.h",
         "shelf.h",
     ],

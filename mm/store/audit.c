@@ -5,7 +5,7 @@ void store_audit_begin(struct store *store)
 {
 	pthread_mutex_lock(&store->audit_lock);
 	pthread_mutex_lock(&store->lock);
-	store->nr_claims = store->nr_handles;
+	store->nr_claims = handles_end(&store->handles);
 	store->claims = zalloc((store->nr_claims + 1) * sizeof(*store->claims));
 	pthread_mutex_unlock(&store->lock);
 }
@@ -14,7 +14,7 @@ bool store_audit_claim(struct store *store, uint32_t handle)
 {
 	pthread_mutex_lock(&store->lock);
 
-	bool exists = handle < store->nr_handles && store->objects[handle].refs;
+	bool exists = handle_object(&store->handles, handle);
 
 	if (handle < store->nr_claims && store->claims[handle] != AUDIT_CHANGED)
 		store->claims[handle]++;
@@ -26,16 +26,16 @@ static int judge_objects(const struct store *store, struct error *error)
 {
 	struct store_totals sums = { 0 };
 
-	for (uint32_t handle = 1; handle < store->nr_handles; handle++) {
-		const struct object *object = &store->objects[handle];
+	for (uint32_t handle = 1; handle < handles_end(&store->handles); handle++) {
+		const struct object *object = handle_object(&store->handles, handle);
 		uint32_t claims = handle < store->nr_claims ? store->claims[handle] : AUDIT_CHANGED;
 
+		if (!object)
+			continue;
 		if (claims != AUDIT_CHANGED && claims != object->refs)
 			return fail(error, EUCLEAN,
 				    "stored page %#x counts %u references, but has %u", handle,
 				    object->refs, claims);
-		if (!object->refs)
-			continue;
 
 		const struct shelf *shelf = store_shelf(store, object->shelf);
 

@@ -6,14 +6,12 @@
 #include "mm/store/store.h"
 #include "mm/store/writeback.h"
 
-/* The store takes frames before the block gives any. It may take this many from the reserve. */
-#define RESERVE_FRAMES 16
-
 struct batch {
 	struct store_request request;
 	struct page_mask leaving, stored;
 	entry_t entries[BLOCK_PAGES];
 	unsigned nr_rejected;
+	bool must_retry;
 };
 
 static struct store_placement placement_of(struct guest *guest, const struct block *block,
@@ -26,29 +24,42 @@ static struct store_placement placement_of(struct guest *guest, const struct blo
 					 placement_highest_zone(guest) };
 }
 
-/* Takes the pages that it has dealt with out of `rest`, and stops when there is no more room. */
-static void fill_batch(struct guest *guest, const struct block *block, struct page_mask *rest,
+static int put_page(struct guest *guest, struct block *block, unsigned i,
+		    struct store_request *request, uint32_t *handle)
+{
+	const uint8_t *page = block_page_bytes(guest, block, i);
+	struct pool *pool = guest->pool;
+
+	request->owner = guest_owner(guest, block_first_page(guest, block) + i);
+	request->frame = entry_number(block_entry(block, i));
+	request->gives_frame = request->took_frame = false;
+
+	int ret = store_put(pool->store, request, page, handle);
+
+	/* After a change of policy, the page may be on a node where the store may not keep it. */
+	if (ret != -ENOMEM || !(request->placement.nodes & pool->online &
+				BIT(pool_place_of(pool, request->frame).node)))
+		return ret;
+	block_split(guest, block);
+	request->gives_frame = true;
+	ret = store_put(pool->store, request, page, handle);
+	if (request->took_frame)
+		block_set_entries(guest, block, i, 1, 0);
+	return ret;
+}
+
+static void fill_batch(struct guest *guest, struct block *block, const struct page_mask *pages,
 		       struct batch *batch)
 {
-	struct store_request *request = &batch->request;
-
-	for_each_mask_page(i, rest) {
-		const uint8_t *page = block_page_bytes(guest, block, i);
-		bool is_needed =
-			!mask_test(&block->ballooned, i) && !all_bytes_are(page, PAGE_BYTES, 0);
+	for_each_mask_page(i, pages) {
+		bool is_needed = !mask_test(&block->ballooned, i) &&
+				 !all_bytes_are(block_page_bytes(guest, block, i), PAGE_BYTES, 0);
 		uint32_t handle = 0;
+		int ret = is_needed ? put_page(guest, block, i, &batch->request, &handle) : 0;
 
-		request->owner = guest_owner(guest, block_first_page(guest, block) + i);
-		request->from_reserve = false;
-
-		int ret = is_needed ? store_put(guest->pool->store, request, page, &handle) : 0;
-
-		request->from_reserve = true;
-		if (ret == -ENOMEM && request->nr_frames_taken < RESERVE_FRAMES)
-			ret = store_put(guest->pool->store, request, page, &handle);
-		if (ret == -ENOMEM)
+		batch->must_retry = ret == -ENOBUFS || ret == -ENOMEM;
+		if (batch->must_retry)
 			return;
-		mask_assign(rest, i, 1, false);
 		mask_assign(&batch->leaving, i, 1, !ret);
 		mask_assign(&batch->stored, i, 1, !ret && is_needed);
 		batch->entries[i] = entry_make(PAGE_STORED, handle);
@@ -62,38 +73,49 @@ static void abandon(struct pool *pool, struct batch *batch)
 		store_free(pool->store, entry_number(batch->entries[i]));
 	batch->leaving = batch->stored = mask_of(0, 0);
 	batch->request.nr_frames_taken = 0;
-	batch->request.found_twin = false;
+	batch->request.found_duplicate = false;
 }
 
-struct store_outcome store_block(struct guest *guest, struct block *block, bool insist)
+struct store_outcome store_block(struct guest *guest, struct block *block, enum store_effort effort)
 {
-	struct page_mask rest = block_pages_in(block, PAGE_INACTIVE);
-	struct store_outcome outcome = { 0 };
+	struct page_mask pages = block_pages_in(block, PAGE_INACTIVE);
 	struct pool *pool = guest->pool;
-	unsigned nr_taken = 0, nr_left = 1;
+	enum tried tried = TRIED_ALL;
 
-	while (nr_left && !mask_is_empty(&rest)) {
-		struct batch batch = { .request = { .placement = placement_of(guest, block, &rest),
-						    .insist = insist } };
+	if (mask_is_empty(&pages))
+		return (struct store_outcome){ 0 };
 
-		fill_batch(guest, block, &rest, &batch);
-		if (block->huge && batch.nr_rejected > BLOCK_PAGES - MIN_PAGES_TO_SPLIT)
-			abandon(pool, &batch);
-		nr_left = pages_discard(guest, block, &batch.leaving);
-		block_set_each(guest, block, &batch.stored, batch.entries);
-		if (!mask_is_empty(&batch.stored))
-			writeback_note(guest, block, batch.request.placement.node);
-		if (batch.request.found_twin)
-			store_note_twin(pool->store);
-		pool_count(pool, COUNT_zswpout, mask_count(&batch.stored));
-		pool_count(pool, COUNT_swpout_zero, nr_left - mask_count(&batch.stored));
-		outcome.nr_left += nr_left;
-		outcome.nr_rejected += batch.nr_rejected;
-		nr_taken += batch.request.nr_frames_taken;
+	struct batch batch = { .request = { .placement = placement_of(guest, block, &pages),
+					    .force = effort == STORE_FORCE } };
+
+	block->history.nr_duplicates = store_nr_duplicates(pool->store);
+	fill_batch(guest, block, &pages, &batch);
+	if (block->huge && effort != STORE_SPLIT && !mask_is_empty(&batch.leaving) &&
+	    batch.nr_rejected > BLOCK_PAGES - MIN_PAGES_TO_SPLIT) {
+		abandon(pool, &batch);
+		tried = TRIED_WHOLE;
 	}
-	pool_count(pool, COUNT_zswpout_reject, outcome.nr_rejected);
-	outcome.nr_freed = excess(outcome.nr_left, nr_taken);
-	return outcome;
+	block->store_tried = batch.must_retry ? TRIED_NOT : tried;
+
+	unsigned nr_freed = pages_discard(guest, block, &batch.leaving);
+	unsigned nr_stored = mask_count(&batch.stored);
+
+	block_set_each(guest, block, &batch.stored, batch.entries);
+	if (nr_stored)
+		writeback_note(guest, block, batch.request.placement.node);
+	if (batch.request.found_duplicate)
+		store_note_duplicate(pool->store);
+	pool_count(pool, COUNT_zswpout, nr_stored);
+	pool_count(pool, COUNT_swpout_zero, mask_count(&batch.leaving) - nr_stored);
+	pool_count(pool, COUNT_zswpout_reject, batch.nr_rejected);
+	return (struct store_outcome){ excess(nr_freed, batch.request.nr_frames_taken),
+				       batch.must_retry };
+}
+
+bool store_has_tried(const struct store *store, const struct block *block, enum tried tried)
+{
+	return block->store_tried >= tried &&
+	       block->history.nr_duplicates == store_nr_duplicates(store);
 }
 
 void store_read_pages(struct guest *guest, const struct block *block, unsigned first,
@@ -106,10 +128,15 @@ void store_read_pages(struct guest *guest, const struct block *block, unsigned f
 	}
 }
 
-static int read_absent_block(struct guest *guest, struct block *block, uint8_t *data)
+static int read_block(struct guest *guest, struct block *block, uint8_t *data)
 {
+	if (pages_deactivate(guest, block, &ALL_PAGES))
+		return -EIO;
 	for (unsigned i = 0; i < BLOCK_PAGES; i++) {
-		if (block_entry(block, i))
+		if (entry_has_frame(block_entry(block, i)))
+			memcpy(data + i * PAGE_BYTES, block_page_bytes(guest, block, i),
+			       PAGE_BYTES);
+		else if (block_entry(block, i))
 			store_read_pages(guest, block, i, 1, data + i * PAGE_BYTES);
 		else if (!mask_test(&block->saved, i))
 			memset(data + i * PAGE_BYTES, 0, PAGE_BYTES);
@@ -125,8 +152,8 @@ bool store_load_huge(struct guest *guest, struct block *block, buddy_pfn_t pfn)
 	struct pool *pool = guest->pool;
 	int ret = arena_prepare(pool->arena, pfn, BLOCK_PAGES, ARENA_ANY);
 
-	assert(!block->stats[STAT_RESIDENT] && !block->stats[STAT_SWAPPED]);
-	if (!ret && (ret = read_absent_block(guest, block, arena_address(pool->arena, pfn))))
+	assert(!block->huge && !block->stats[STAT_SWAPPED]);
+	if (!ret && (ret = read_block(guest, block, arena_address(pool->arena, pfn))))
 		arena_retire(pool->arena, pfn, BLOCK_PAGES);
 	if (ret) {
 		buddy_free(pool->buddy, pfn, BLOCK_ORDER, 0);

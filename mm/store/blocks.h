@@ -4,22 +4,31 @@
 
 #include "mm/core/block.h"
 
+/* How hard to try. A huge block that would gain little stays whole, except with STORE_SPLIT. */
+enum store_effort {
+	STORE_CHEAP,
+	STORE_SPLIT,
+	STORE_FORCE, /* as in struct store_request */
+};
+
 struct store_outcome {
-	unsigned nr_left;     /* pages that gave up their frame */
-	unsigned nr_freed;    /* frames, less those that the store took */
-	unsigned nr_rejected; /* pages that do not compress */
+	unsigned nr_freed; /* frames, less those that the store took */
+	bool must_retry;   /* it had to stop for want of a frame, as when the host refuses one */
 };
 
 /*
  * Stores its inactive pages. Pages of zeros and ballooned ones just become untouched. Those that do
- * not compress or find no room stay inactive, and so does all of a huge block that would gain
- * little. insist is as in struct store_request.
+ * not compress stay inactive, and block->store_tried says so. The store needs no reserve: when the
+ * pool has no frame for it, it keeps the frame of the page that it is storing.
  */
-struct store_outcome store_block(struct guest *guest, struct block *block, bool insist);
+struct store_outcome store_block(struct guest *guest, struct block *block,
+				 enum store_effort effort);
+/* Whether the store has refused its inactive pages, and would again. Needs no lock. */
+bool store_has_tried(const struct store *store, const struct block *block, enum tried tried);
 /* Stored pages from `first` on. */
 void store_read_pages(struct guest *guest, const struct block *block, unsigned first,
 		      unsigned count, uint8_t *data);
-/* For a block with no resident or swapped page: makes it huge. Frees the frame if it fails. */
+/* Makes a block huge that is not, and has no swapped page. Frees the frame if it fails. */
 must_check bool store_load_huge(struct guest *guest, struct block *block, buddy_pfn_t pfn);
 
 #endif

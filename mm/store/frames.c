@@ -1,49 +1,37 @@
 /* The store's frames, for those who count and move them. */
-#include "mm/core/placement.h"
 #include "mm/store/index.h"
 
-uint64_t store_frames_on(const struct store *store, buddy_nodes_t nodes)
+uint64_t store_frames_in(const struct store *store, buddy_nodes_t nodes,
+			 enum buddy_zone highest_zone)
 {
 	uint64_t count = 0;
 
 	for_each_bit(node, nodes & pool_all_nodes(store->shelving.pool))
-		count += store->shelving.nr_frames_on[node];
+		for (unsigned zone = 0; zone <= highest_zone; zone++)
+			count += store->shelving.nr_frames[node][zone];
 	return count;
 }
 
-bool store_has_frames_up_to(const struct store *store, enum buddy_zone highest_zone)
+uint64_t store_frames_on(const struct store *store, buddy_nodes_t nodes)
 {
-	for (unsigned zone = 0; zone <= highest_zone; zone++)
-		if (store->shelving.nr_frames_in[zone])
-			return true;
-	return false;
+	return store_frames_in(store, nodes, BUDDY_ZONE_MOVABLE);
 }
 
-static bool takes_more_than(const struct pool *pool, buddy_nodes_t nodes, unsigned eighths)
+static bool takes_more_than(const struct pool *pool, buddy_nodes_t nodes,
+			    enum buddy_zone highest_zone, unsigned eighths)
 {
-	return 8 * store_frames_on(pool->store, nodes) >
-	       eighths * pool_managed(pool, nodes, BUDDY_ZONE_MOVABLE);
+	return 8 * store_frames_in(pool->store, nodes, highest_zone) >
+	       eighths * pool_reclaimable(pool, nodes, highest_zone);
 }
 
-bool store_is_crowded(const struct pool *pool, buddy_nodes_t nodes)
+bool store_is_crowded(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone)
 {
-	return pool->store && takes_more_than(pool, nodes, 4);
+	return pool->store && takes_more_than(pool, nodes, highest_zone, 4);
 }
 
-bool store_has_room(const struct pool *pool, buddy_nodes_t nodes)
+bool store_has_room(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone)
 {
-	return pool->store && !takes_more_than(pool, nodes, 7);
-}
-
-uint64_t store_share_of(struct guest *guest, buddy_nodes_t nodes)
-{
-	struct store *store = guest->pool->store;
-	uint64_t nr_stored = guest->stats[STAT_STORED];
-
-	if (!nr_stored)
-		return 0;
-	return nr_stored * store_frames_on(store, nodes & guest_allowed_nodes(guest)) /
-	       MAX(store_totals(store).nr_pages, nr_stored);
+	return pool->store && !takes_more_than(pool, nodes, highest_zone, 7);
 }
 
 static uint32_t place_of(const struct buddy_frame_info *frame)

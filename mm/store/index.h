@@ -1,7 +1,8 @@
-/* The store's books, which store.c keeps, and frames.c and audit.c use too. */
+/* The store's index, which store.c keeps, and frames.c and audit.c use too. */
 #ifndef MM_STORE_INDEX_H
 #define MM_STORE_INDEX_H
 
+#include "mm/store/handles.h"
 #include "mm/store/shelf.h"
 #include "mm/store/store.h"
 
@@ -17,24 +18,17 @@ struct rack {
 	struct shelf shelves[SHELVES_IN_RACK];
 };
 
-struct object {
-	uint32_t refs; /* 0 while the handle is free */
-	uint32_t next; /* in its bucket, or among the free */
-	uint32_t hash, index;
-	uint16_t shelf, size; /* a size of PAGE_BYTES is not compressed */
-};
-
 struct store {
 	struct shelving shelving;
 	uint64_t seed; /* of the hash, so that no guest can aim at one bucket */
-	_Atomic uint32_t nr_twins;
+	_Atomic uint32_t nr_duplicates;
 
 	pthread_mutex_t audit_lock;
 	pthread_mutex_t lock;
 	struct rack *racks[MAX_RACKS];
 	unsigned nr_racks;
-	struct object *objects;
-	uint32_t nr_handles, max_handles, first_free;
+	struct handles handles;
+	uint64_t peak_unique; /* since the index was last shrunk */
 	uint32_t *buckets, nr_buckets;
 	uint32_t *refused; /* part of a page's hash and of its owner's, at a place that the rest
 			      gives */
@@ -46,6 +40,20 @@ struct store {
 static inline struct shelf *store_shelf(const struct store *store, unsigned number)
 {
 	return &store->racks[number / SHELVES_IN_RACK]->shelves[number % SHELVES_IN_RACK];
+}
+
+/* For a handle that is in use. */
+static inline struct object *store_object(const struct store *store, uint32_t handle)
+{
+	struct object *object = handle_object(&store->handles, handle);
+
+	assert(object);
+	return object;
+}
+
+static inline struct rack *store_rack(const struct store *store, const struct object *object)
+{
+	return store->racks[object->shelf / SHELVES_IN_RACK];
 }
 
 struct buddy_request store_frame_request(const struct store_placement *placement);

@@ -46,12 +46,12 @@ int origin_read(struct guest *guest, struct block *block, unsigned first, unsign
 		uint8_t *data)
 {
 	assert_locked(&block->lock);
-	block->in_io = true;
+	block->io = IO_SNAPSHOT;
 
 	int ret = saved_read(guest->origin, saved_find(guest->origin, block_index(guest, block)),
 			     first, count, data);
 
-	block->in_io = false;
+	block->io = 0;
 	if (ret)
 		guest->origin_failure = ret;
 	return ret ? -EBADMSG : 0;
@@ -83,18 +83,17 @@ static struct page_mask pages_as_saved(struct guest *guest, struct block *block,
 	return equal;
 }
 
-unsigned origin_drop_clean(struct guest *guest, struct block *block)
+unsigned origin_drop_clean(struct guest *guest, struct block *block, bool split)
 {
-	if (!guest->origin)
-		return 0;
-
 	struct page_mask inactive = block_pages_in(block, PAGE_INACTIVE);
 	struct page_mask needed = block_pages_worth_keeping(guest, block, &inactive);
 	struct page_mask clean = pages_as_saved(guest, block, &needed);
 	struct page_mask dirty = mask_without(needed, &clean);
 	struct page_mask leaving = mask_without(inactive, &dirty);
+	bool stays_whole = block->huge && !split && mask_count(&leaving) < MIN_PAGES_TO_SPLIT;
 
-	if (block->huge && mask_count(&leaving) < MIN_PAGES_TO_SPLIT)
+	block->snapshot_tried = stays_whole && !mask_is_empty(&leaving) ? TRIED_WHOLE : TRIED_ALL;
+	if (stays_whole)
 		return 0;
 
 	unsigned nr_freed = pages_discard(guest, block, &leaving);

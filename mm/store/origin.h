@@ -20,8 +20,8 @@ void origin_explain(const struct guest *guest, struct error *error);
 
 /*
  * Frees the frames of inactive pages that need no keeping: those that equal the file's, zeros and
- * ballooned ones. Returns how many. It does nothing for a guest that is no clone.
+ * ballooned ones. Returns how many. Without `split`, a huge block that would gain little stays.
  */
-unsigned origin_drop_clean(struct guest *guest, struct block *block);
+unsigned origin_drop_clean(struct guest *guest, struct block *block, bool split);
 
 #endif

@@ -12,35 +12,40 @@ static uint64_t frames_for(const struct shelf *shelf, uint32_t nr_items)
 	return div_up((uint64_t)nr_items * shelf->item_bytes, PAGE_BYTES);
 }
 
-/* Arrays only grow, since the threads that remove items may not remap memory. */
+static void resize(uint32_t **array, uint32_t *room, uint32_t count)
+{
+	*room = count;
+	*array = must(reallocarray(*array, count, sizeof(**array)));
+}
+
 static void make_room(uint32_t **array, uint32_t *room, uint32_t count)
 {
-	if (count < *room)
+	if (count == *room)
+		resize(array, room, count + count / 2 + 16);
+}
+
+void shelf_shrink(struct shelf *shelf)
+{
+	if (!shelf->nr_items)
 		return;
-	*room += *room / 2 + 16;
-	*array = must(reallocarray(*array, *room, sizeof(**array)));
+	resize(&shelf->tags, &shelf->max_items, shelf->nr_items);
+	resize(&shelf->frames, &shelf->max_frames, shelf->nr_frames);
 }
 
 static void count_frame(struct shelving *shelving, buddy_pfn_t pfn, int change)
 {
-	struct buddy_frame_info info;
+	struct frame_place place = pool_place_of(shelving->pool, pfn);
 
-	buddy_frame_info(shelving->pool->buddy, pfn, &info);
-	shelving->nr_frames_on[info.node] += change;
-	shelving->nr_frames_in[info.zone] += change;
+	shelving->nr_frames[place.node][place.zone] += change;
+	shelving->pool->nodes[place.node].nr_reclaimable[place.zone] += change;
 }
 
-static bool adopt_frame(struct shelving *shelving, buddy_pfn_t pfn, uint64_t owner)
+static void adopt_frame(struct shelving *shelving, struct shelf *shelf, uint32_t place,
+			buddy_pfn_t pfn)
 {
-	struct pool *pool = shelving->pool;
-
-	if (arena_prepare(pool->arena, pfn, 1, ARENA_ANY)) {
-		buddy_free(pool->buddy, pfn, 0, 0);
-		return false;
-	}
-	buddy_set_owner(pool->buddy, pfn, owner);
+	buddy_set_owner(shelving->pool->buddy, pfn, frame_owner(shelf, place));
 	count_frame(shelving, pfn, 1);
-	return true;
+	shelf->frames[place] = pfn;
 }
 
 static void free_frame(struct shelving *shelving, buddy_pfn_t pfn)
@@ -75,31 +80,32 @@ void shelf_read(const struct shelving *shelving, const struct shelf *shelf, uint
 	}
 }
 
-int shelf_add(struct shelving *shelving, struct shelf *shelf, const struct buddy_request *request,
-	      uint32_t tag, const void *data, size_t size)
+bool shelf_is_full(const struct shelf *shelf)
 {
-	bool grows = frames_for(shelf, shelf->nr_items + 1) > shelf->nr_frames;
-	buddy_pfn_t pfn;
+	return frames_for(shelf, shelf->nr_items + 1) > shelf->nr_frames;
+}
 
-	if (grows) {
-		if (shelf->nr_frames == BIT(SHELF_SHIFT) ||
-		    pool_alloc(shelving->pool, request, &pfn) ||
-		    !adopt_frame(shelving, pfn, frame_owner(shelf, shelf->nr_frames)))
-			return -ENOMEM;
-		make_room(&shelf->frames, &shelf->max_frames, shelf->nr_frames);
-		shelf->frames[shelf->nr_frames++] = pfn;
-	}
+void shelf_grow(struct shelving *shelving, struct shelf *shelf, buddy_pfn_t pfn)
+{
+	make_room(&shelf->frames, &shelf->max_frames, shelf->nr_frames);
+	adopt_frame(shelving, shelf, shelf->nr_frames++, pfn);
+}
+
+void shelf_add(struct shelving *shelving, struct shelf *shelf, uint32_t tag, const void *data,
+	       size_t size)
+{
+	assert(!shelf_is_full(shelf));
 	for (size_t done = 0, piece; (piece = size - done); done += piece) {
 		uint8_t *to = locate(shelving, shelf, shelf->nr_items, done, &piece);
 
-		memcpy(to, (const uint8_t *)data + done, piece);
+		/* An uncompressed page that has given the shelf its frame is already in place. */
+		memmove(to, (const uint8_t *)data + done, piece);
 	}
 	make_room(&shelf->tags, &shelf->max_items, shelf->nr_items);
 	shelf->tags[shelf->nr_items++] = tag;
-	return grows;
 }
 
-void shelf_remove(struct shelving *shelving, struct shelf *shelf, uint32_t index)
+bool shelf_remove(struct shelving *shelving, struct shelf *shelf, uint32_t index)
 {
 	uint32_t last = --shelf->nr_items;
 
@@ -111,13 +117,17 @@ void shelf_remove(struct shelving *shelving, struct shelf *shelf, uint32_t index
 		memcpy(to, from, piece);
 	}
 	shelf->tags[index] = shelf->tags[last];
-	if (frames_for(shelf, shelf->nr_items) < shelf->nr_frames)
+
+	bool frees = frames_for(shelf, shelf->nr_items) < shelf->nr_frames;
+
+	if (frees)
 		free_frame(shelving, shelf->frames[--shelf->nr_frames]);
-	if (shelf->nr_items)
-		return;
-	free(shelf->tags);
-	free(shelf->frames);
-	*shelf = (struct shelf){ .number = shelf->number, .item_bytes = shelf->item_bytes };
+	if (!shelf->nr_items) {
+		free(shelf->tags);
+		free(shelf->frames);
+		*shelf = (struct shelf){ .number = shelf->number, .item_bytes = shelf->item_bytes };
+	}
+	return frees;
 }
 
 bool shelf_move_frame(struct shelving *shelving, struct shelf *shelf, uint32_t place,
@@ -126,10 +136,12 @@ bool shelf_move_frame(struct shelving *shelving, struct shelf *shelf, uint32_t p
 	struct pool *pool = shelving->pool;
 	buddy_pfn_t old = shelf->frames[place];
 
-	if (!adopt_frame(shelving, pfn, frame_owner(shelf, place)))
+	if (arena_prepare(pool->arena, pfn, 1, ARENA_ANY)) {
+		buddy_free(pool->buddy, pfn, 0, 0);
 		return false;
+	}
 	memcpy(arena_address(pool->arena, pfn), arena_address(pool->arena, old), PAGE_BYTES);
-	shelf->frames[place] = pfn;
+	adopt_frame(shelving, shelf, place, pfn);
 	buddy_note_migration(pool->buddy, old, pfn, 0);
 	free_frame(shelving, old);
 	return true;

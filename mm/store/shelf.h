@@ -22,15 +22,20 @@ struct shelf {
 /* What all shelves share. */
 struct shelving {
 	struct pool *pool;
-	_Atomic uint64_t nr_frames_on[BUDDY_MAX_NODES], nr_frames_in[BUDDY_NR_ZONES];
+	_Atomic uint64_t nr_frames[BUDDY_MAX_NODES][BUDDY_NR_ZONES];
 };
 
-/* The item becomes the last. Returns the number of frames taken, or -ENOMEM. */
-must_check int shelf_add(struct shelving *shelving, struct shelf *shelf,
-			 const struct buddy_request *request, uint32_t tag, const void *data,
-			 size_t size);
-/* Afterwards the item that was last is at this index, unless that was this one. */
-void shelf_remove(struct shelving *shelving, struct shelf *shelf, uint32_t index);
+/* Whether another item needs another frame. */
+bool shelf_is_full(const struct shelf *shelf);
+/* Gives it a prepared frame. */
+void shelf_grow(struct shelving *shelving, struct shelf *shelf, buddy_pfn_t pfn);
+/* The item becomes the last. */
+void shelf_add(struct shelving *shelving, struct shelf *shelf, uint32_t tag, const void *data,
+	       size_t size);
+/* Moves the last item to this index. Returns whether that has freed a frame. */
+bool shelf_remove(struct shelving *shelving, struct shelf *shelf, uint32_t index);
+/* Cuts its arrays down to what it holds. Those who remove items may not remap memory. */
+void shelf_shrink(struct shelf *shelf);
 void shelf_read(const struct shelving *shelving, const struct shelf *shelf, uint32_t index,
 		void *data, size_t size);
 /* Copies a frame into one that the caller allocated. Frees the old one, or on failure the new. */

@@ -1,13 +1,13 @@
 #include <lz4.h>
+#include <malloc.h>
 #include <sys/random.h>
 #include <xxhash.h>
 
-#include "mm/core/block.h"
+#include "mm/backing/arena.h"
 #include "mm/store/index.h"
 
 /* Saving less is not worth a fault and a huge page. */
 #define MAX_COMPRESSED_BYTES (PAGE_BYTES * 7 / 8)
-#define MAX_HANDLES BIT(ENTRY_STATE_SHIFT)
 #define FIRST_BUCKETS 1024
 #define OWNER_BITS 0xfffu
 
@@ -39,7 +39,7 @@ void store_destroy(struct pool *pool)
 	assert(!store->totals.nr_pages);
 	for (unsigned i = 0; i < store->nr_racks; i++)
 		free(store->racks[i]);
-	free(store->objects);
+	handles_shrink(&store->handles);
 	free(store->buckets);
 	free(store->refused);
 	free(store);
@@ -57,25 +57,29 @@ static uint32_t *bucket_of(const struct store *store, uint32_t hash)
 
 static void link_object(struct store *store, uint32_t handle)
 {
-	uint32_t *bucket = bucket_of(store, store->objects[handle].hash);
+	struct object *object = store_object(store, handle);
+	uint32_t *bucket = bucket_of(store, object->hash);
 
-	store->objects[handle].next = *bucket;
+	object->next = *bucket;
 	*bucket = handle;
 }
 
-static void grow_buckets(struct store *store)
+/* Makes as many buckets as the objects need. */
+static void rehash(struct store *store)
 {
 	free(store->buckets);
-	store->nr_buckets = MAX(2 * store->nr_buckets, FIRST_BUCKETS);
+	store->nr_buckets = FIRST_BUCKETS;
+	while (store->nr_buckets < store->totals.nr_unique)
+		store->nr_buckets *= 2;
 	store->buckets = zalloc(store->nr_buckets * sizeof(*store->buckets));
-	for (uint32_t handle = 1; handle < store->nr_handles; handle++)
-		if (store->objects[handle].refs)
+	for (uint32_t handle = 1; handle < handles_end(&store->handles); handle++)
+		if (handle_object(&store->handles, handle))
 			link_object(store, handle);
 }
 
 static void add_refs(struct store *store, uint32_t handle, int change)
 {
-	store->objects[handle].refs += change;
+	store_object(store, handle)->refs += change;
 	store->totals.nr_pages += change;
 	if (handle < store->nr_claims)
 		store->claims[handle] = AUDIT_CHANGED;
@@ -88,14 +92,13 @@ static uint32_t find_equal(struct store *store, const struct item *item,
 	uint32_t handle = store->nr_buckets ? *bucket_of(store, item->hash) : 0;
 	uint8_t bytes[PAGE_BYTES];
 
-	for (; handle; handle = store->objects[handle].next) {
-		const struct object *object = &store->objects[handle];
+	for (; handle; handle = store_object(store, handle)->next) {
+		const struct object *object = store_object(store, handle);
 
 		if (object->hash != (uint32_t)item->hash || object->size != item->size)
 			continue;
 
-		const struct store_placement *where =
-			&store->racks[object->shelf / SHELVES_IN_RACK]->placement;
+		const struct store_placement *where = &store_rack(store, object)->placement;
 
 		if ((where->nodes & ~allowed->nodes) ||
 		    where->highest_zone > allowed->highest_zone || object->refs == INT32_MAX)
@@ -116,16 +119,16 @@ static uint32_t *refusal_of(struct store *store, const struct item *item)
 }
 
 /* If not, it remembers this page. A wrong answer only costs a chance to share, or a copy. */
-static bool twin_was_refused(struct store *store, const struct item *item, uint64_t owner)
+static bool duplicate_was_refused(struct store *store, const struct item *item, uint64_t owner)
 {
 	uint32_t mark = ((uint32_t)item->hash & ~OWNER_BITS) |
 			(XXH3_64bits(&owner, sizeof(owner)) & OWNER_BITS);
 	uint32_t *place = refusal_of(store, item);
-	bool is_twin = *place != mark && (*place ^ mark) <= OWNER_BITS;
+	bool is_duplicate = *place != mark && (*place ^ mark) <= OWNER_BITS;
 
-	if (!is_twin)
+	if (!is_duplicate)
 		*place = mark;
-	return is_twin;
+	return is_duplicate;
 }
 
 static struct rack *find_rack(struct store *store, const struct store_placement *placement)
@@ -151,21 +154,6 @@ static struct rack *find_rack(struct store *store, const struct store_placement 
 	return rack;
 }
 
-/* Leaves it among the free. 0 if there is none. */
-static uint32_t find_free_handle(struct store *store)
-{
-	if (store->first_free || store->nr_handles == MAX_HANDLES)
-		return store->first_free;
-	store->nr_handles = MAX(store->nr_handles, 1);
-	if (store->nr_handles >= store->max_handles) {
-		store->max_handles = MAX(2 * store->max_handles, FIRST_BUCKETS);
-		store->objects = must(
-			reallocarray(store->objects, store->max_handles, sizeof(struct object)));
-	}
-	store->objects[store->nr_handles] = (struct object){ 0 };
-	return store->first_free = store->nr_handles++;
-}
-
 struct buddy_request store_frame_request(const struct store_placement *placement)
 {
 	return (struct buddy_request){
@@ -177,38 +165,62 @@ struct buddy_request store_frame_request(const struct store_placement *placement
 	};
 }
 
-/* Returns its handle, or 0. */
-static uint32_t add_object(struct store *store, struct store_request *request,
-			   const struct item *item)
+/* Finds a frame for a shelf to grow by, and prepares it. */
+static int take_frame(struct store *store, struct store_request *request, buddy_pfn_t *pfn)
 {
 	struct buddy_request frames = store_frame_request(&request->placement);
-	struct rack *rack = find_rack(store, &request->placement);
-	uint32_t handle = rack ? find_free_handle(store) : 0;
+	struct pool *pool = store->shelving.pool;
 
-	if (!handle)
+	if (request->gives_frame) {
+		*pfn = request->frame;
+		request->took_frame = true;
 		return 0;
-	frames.flags |= request->from_reserve ? BUDDY_MEMALLOC : 0;
+	}
+	if (pool_alloc(pool, &frames, pfn))
+		return -ENOMEM;
+	if (arena_prepare(pool->arena, *pfn, 1, ARENA_ANY)) {
+		buddy_free(pool->buddy, *pfn, 0, 0);
+		return -ENOBUFS;
+	}
+	request->nr_frames_taken++;
+	return 0;
+}
+
+static int add_object(struct store *store, struct store_request *request, const struct item *item,
+		      uint32_t *handle)
+{
+	struct rack *rack = find_rack(store, &request->placement);
+
+	if (!rack || !(*handle = handle_alloc(&store->handles)))
+		return -ENOSPC;
 
 	struct shelf *shelf = &rack->shelves[(item->size - 1) / SHELF_STEP_BYTES];
-	int nr_frames =
-		shelf_add(&store->shelving, shelf, &frames, handle, item->bytes, item->size);
 
-	if (nr_frames < 0)
-		return 0;
-	request->nr_frames_taken += nr_frames;
+	if (shelf_is_full(shelf)) {
+		buddy_pfn_t pfn;
+		int ret = shelf->nr_frames < BIT(SHELF_SHIFT) ? take_frame(store, request, &pfn)
+							      : -ENOSPC;
+
+		if (ret) {
+			handle_free(&store->handles, *handle);
+			return ret;
+		}
+		shelf_grow(&store->shelving, shelf, pfn);
+	}
+	shelf_add(&store->shelving, shelf, *handle, item->bytes, item->size);
 	rack->nr_items++;
-	store->first_free = store->objects[handle].next;
-	store->objects[handle] = (struct object){ .hash = item->hash,
-						  .index = shelf->nr_items - 1,
-						  .shelf = shelf->number,
-						  .size = item->size };
+	*store_object(store, *handle) = (struct object){ .hash = item->hash,
+							 .index = shelf->nr_items - 1,
+							 .shelf = shelf->number,
+							 .size = item->size };
 	store->totals.nr_unique++;
 	store->totals.nr_bytes += item->size;
+	store->peak_unique = MAX(store->peak_unique, store->totals.nr_unique);
 	if (has_dedup(store) && store->totals.nr_unique > store->nr_buckets)
-		grow_buckets(store);
-	if (has_dedup(store))
-		link_object(store, handle);
-	return handle;
+		rehash(store);
+	else if (has_dedup(store))
+		link_object(store, *handle);
+	return 0;
 }
 
 int store_put(struct store *store, struct store_request *request, const uint8_t *page,
@@ -229,17 +241,17 @@ int store_put(struct store *store, struct store_request *request, const uint8_t 
 	pthread_mutex_lock(&store->lock);
 	*handle = find_equal(store, &item, &request->placement);
 
-	bool needs_twin = !*handle && !shrinks && !request->insist;
+	bool needs_duplicate = !*handle && !shrinks && !request->force;
 
-	if (needs_twin && !twin_was_refused(store, &item, request->owner))
+	if (needs_duplicate && !duplicate_was_refused(store, &item, request->owner))
 		ret = -E2BIG;
-	else if (!*handle && !(*handle = add_object(store, request, &item)))
-		ret = -ENOMEM;
-	else
+	else if (!*handle)
+		ret = add_object(store, request, &item, handle);
+	if (!ret)
 		add_refs(store, *handle, 1);
-	if (needs_twin && !ret) {
+	if (needs_duplicate && !ret) {
 		*refusal_of(store, &item) = 0;
-		request->found_twin = true;
+		request->found_duplicate = true;
 	}
 	pthread_mutex_unlock(&store->lock);
 	return ret;
@@ -251,10 +263,9 @@ void store_read(struct store *store, uint32_t handle, uint8_t *page)
 
 	pthread_mutex_lock(&store->lock);
 
-	struct object object = store->objects[handle];
+	struct object object = *store_object(store, handle);
 	bool is_packed = object.size < PAGE_BYTES;
 
-	assert(object.refs);
 	shelf_read(&store->shelving, store_shelf(store, object.shelf), object.index,
 		   is_packed ? (void *)packed : page, object.size);
 	pthread_mutex_unlock(&store->lock);
@@ -263,67 +274,89 @@ void store_read(struct store *store, uint32_t handle, uint8_t *page)
 		abort();
 }
 
-static void remove_object(struct store *store, uint32_t handle)
+/* Returns whether that has freed a frame. */
+static bool remove_object(struct store *store, uint32_t handle)
 {
-	struct object *object = &store->objects[handle];
+	struct object *object = store_object(store, handle);
 	struct shelf *shelf = store_shelf(store, object->shelf);
+	bool freed = shelf_remove(&store->shelving, shelf, object->index);
 
-	shelf_remove(&store->shelving, shelf, object->index);
 	if (object->index < shelf->nr_items)
-		store->objects[shelf->tags[object->index]].index = object->index;
-	store->racks[object->shelf / SHELVES_IN_RACK]->nr_items--;
+		store_object(store, shelf->tags[object->index])->index = object->index;
+	store_rack(store, object)->nr_items--;
 	store->totals.nr_unique--;
 	store->totals.nr_bytes -= object->size;
 	if (has_dedup(store)) {
 		uint32_t *link = bucket_of(store, object->hash);
 
 		while (*link != handle)
-			link = &store->objects[*link].next;
+			link = &store_object(store, *link)->next;
 		*link = object->next;
 	}
-	object->next = store->first_free;
-	store->first_free = handle;
+	handle_free(&store->handles, handle);
+	return freed;
 }
 
-static void drop_index(struct store *store)
-{
-	free(store->objects);
-	free(store->buckets);
-	store->objects = NULL;
-	store->buckets = NULL;
-	store->nr_handles = store->max_handles = store->first_free = store->nr_buckets = 0;
-}
-
-void store_free(struct store *store, uint32_t handle)
+bool store_free(struct store *store, uint32_t handle)
 {
 	pthread_mutex_lock(&store->lock);
-	assert(handle < store->nr_handles && store->objects[handle].refs);
 	add_refs(store, handle, -1);
-	if (!store->objects[handle].refs)
-		remove_object(store, handle);
-	if (!store->totals.nr_pages)
-		drop_index(store);
+
+	bool freed = !store_object(store, handle)->refs && remove_object(store, handle);
+
 	pthread_mutex_unlock(&store->lock);
+	return freed;
 }
 
-bool store_is_shared(struct store *store, uint32_t handle)
+void store_shrink(struct store *store)
 {
 	pthread_mutex_lock(&store->lock);
 
-	bool is_shared = store->objects[handle].refs > 1;
+	bool is_due = 3 * store->totals.nr_unique < 2 * store->peak_unique;
+
+	if (is_due) {
+		store->peak_unique = store->totals.nr_unique;
+		handles_shrink(&store->handles);
+		if (has_dedup(store))
+			rehash(store);
+		for (unsigned number = 0; number < store->nr_racks * SHELVES_IN_RACK; number++)
+			shelf_shrink(store_shelf(store, number));
+	}
+	pthread_mutex_unlock(&store->lock);
+	if (is_due)
+		malloc_trim(0);
+}
+
+uint32_t store_handles_end(struct store *store)
+{
+	pthread_mutex_lock(&store->lock);
+
+	uint32_t end = handles_end(&store->handles);
 
 	pthread_mutex_unlock(&store->lock);
-	return is_shared;
+	return end;
 }
 
-void store_note_twin(struct store *store)
+struct stored_page store_describe(struct store *store, uint32_t handle)
 {
-	store->nr_twins++;
+	pthread_mutex_lock(&store->lock);
+
+	const struct object *object = store_object(store, handle);
+	struct stored_page page = { object->refs, store_shelf(store, object->shelf)->item_bytes,
+				    store_rack(store, object)->placement.nodes };
+
+	pthread_mutex_unlock(&store->lock);
+	return page;
 }
 
-uint32_t store_nr_twins(const struct store *store)
+void store_note_duplicate(struct store *store)
 {
-	return store->nr_twins;
+	store->nr_duplicates++;
+}
+
+uint32_t store_nr_duplicates(const struct store *store)
+{
+	return store->nr_duplicates;
 }
 
 struct store_totals store_totals(struct store *store)

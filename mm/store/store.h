@@ -19,39 +19,56 @@ struct store_placement {
 
 /*
  * A page that does not compress gains only if another is equal to it, and so needs dedup. It is
- * then taken if the store has such a twin, or has refused one of another owner; or if the caller
- * insists.
+ * then taken if the store has such a duplicate, or has refused one of another owner, or by force.
  */
 struct store_request {
 	struct store_placement placement;
 	uint64_t owner;
-	bool insist;
-	bool from_reserve;        /* frames may come from below the min watermark */
-	unsigned nr_frames_taken; /* it adds to this */
-	bool found_twin;          /* set when it takes a page whose twin it refused */
+	bool force;
+	bool gives_frame;  /* if the store needs a frame, it is to keep the page's own, */
+	buddy_pfn_t frame; /* which is this single, prepared one */
+
+	/* The store sets these, or adds to them: */
+	bool took_frame;
+	bool found_duplicate;     /* it has taken a page whose duplicate it refused */
+	unsigned nr_frames_taken; /* from the allocator */
 };
 
 void store_create(struct pool *pool);
 void store_destroy(struct pool *pool);
 
-/* -E2BIG if it does not compress, -ENOMEM if there is no frame for it. */
+/*
+ * -E2BIG: the page does not compress. -ENOMEM: the pool has no frame for it. -ENOBUFS: the host has
+ * no page. -ENOSPC: the index is at its limit.
+ */
 must_check int store_put(struct store *store, struct store_request *request, const uint8_t *page,
 			 uint32_t *handle);
 void store_read(struct store *store, uint32_t handle, uint8_t *page);
-void store_free(struct store *store, uint32_t handle);
-bool store_is_shared(struct store *store, uint32_t handle);
-/* Once a page with a refused twin is here to stay, what was refused is worth offering again. */
-void store_note_twin(struct store *store);
-uint32_t store_nr_twins(const struct store *store);
+/* Drops a reference. Returns whether that has freed a frame. */
+bool store_free(struct store *store, uint32_t handle);
+/* Returns the index's spare memory to the host, if a third of its pages have left. */
+void store_shrink(struct store *store);
 
+/* What it would take to get a page out of the store, and what that would free. */
+struct stored_page {
+	uint32_t refs, size_bytes;
+	buddy_nodes_t nodes; /* it is on one of these */
+};
+
+struct stored_page store_describe(struct store *store, uint32_t handle);
+/* Every handle that is in use now is below this. */
+uint32_t store_handles_end(struct store *store);
+
+/* Once a duplicate of a refused page is here to stay, what was refused is worth offering again. */
+void store_note_duplicate(struct store *store);
+uint32_t store_nr_duplicates(const struct store *store);
+
+uint64_t store_frames_in(const struct store *store, buddy_nodes_t nodes,
+			 enum buddy_zone highest_zone);
 uint64_t store_frames_on(const struct store *store, buddy_nodes_t nodes);
-bool store_has_frames_up_to(const struct store *store, enum buddy_zone highest_zone);
-/* It has more than half of these nodes, so pages should leave it. False without a store. */
-bool store_is_crowded(const struct pool *pool, buddy_nodes_t nodes);
-/* It leaves an eighth of them to guests. False without a store. */
-bool store_has_room(const struct pool *pool, buddy_nodes_t nodes);
-/* The guest's part of its frames on these nodes, were all pages alike. */
-uint64_t store_share_of(struct guest *guest, buddy_nodes_t nodes);
+/* Of pool_reclaimable(), it has more than half; at most seven eighths. False without a store. */
+bool store_is_crowded(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
+bool store_has_room(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
 /* Both return false if the frame has changed hands since it was seen, or cannot move. */
 bool store_move_frame(struct store *store, const struct buddy_frame_info *frame, buddy_pfn_t pfn);
 /* To wherever its placement has room, in a zone from lowest_zone up. */

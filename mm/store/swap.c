@@ -31,10 +31,10 @@ unsigned swap_out(struct guest *guest, struct block *block, int *failure)
 
 	pool_count(pool, COUNT_swpout_zero, mask_count(&leaving) - mask_count(&stored));
 	block->nr_swap_outs++;
-	block->in_io = true;
+	block->io = IO_SWAP;
 	int ret = write_pages(guest, block, &unwritten, slots);
 
-	block->in_io = false;
+	block->io = 0;
 	if (ret)
 		*failure = ret;
 	leaving = mask_without(leaving, &unwritten);

@@ -206,6 +206,11 @@ uint64_t swap_used_slots(const struct swap *swap)
 	return swap->nr_used;
 }
 
+uint64_t swap_free_slots(const struct swap *swap)
+{
+	return swap ? swap->nr_slots - swap->nr_used : 0;
+}
+
 void swap_audit_begin(struct swap *swap)
 {
 	size_t nr_words = div_up(swap->nr_slots, 64);

@@ -25,6 +25,8 @@ void swap_free(struct swap *swap, uint32_t slot);
 
 uint64_t swap_total_slots(const struct swap *swap);
 uint64_t swap_used_slots(const struct swap *swap);
+/* 0 if swap is NULL. */
+uint64_t swap_free_slots(const struct swap *swap);
 
 /*
  * For `check`, while slots come and go. In between, the caller claims each slot that a guest's map

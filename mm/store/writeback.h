@@ -1,7 +1,9 @@
 /*
- * Making room in the store: its oldest blocks go on to the swap file, where they take their full
- * size. Each node has a list of the blocks that were stored there. A page that others share frees
- * nothing, so it goes only when its block comes up for the second time.
+ * Writeback frees the store's frames by moving its oldest pages on to the swap file. There a page
+ * takes a whole slot for each guest page that refers to it. So writeback takes all the references
+ * to a page or none, and only if the bytes that this frees are worth the slots.
+ *
+ * Each node has a list of the blocks that were stored there, oldest first.
  */
 #ifndef MM_STORE_WRITEBACK_H
 #define MM_STORE_WRITEBACK_H
@@ -15,7 +17,13 @@ void writeback_destroy(struct pool *pool);
 void writeback_note(struct guest *guest, struct block *block, unsigned node);
 void writeback_forget(struct guest *guest, struct block *block);
 
-/* Writes one block back, if it can from these nodes. Returns its pages; *failure says why not. */
-unsigned writeback_oldest(struct pool *pool, buddy_nodes_t nodes, int *failure);
+struct writeback_request {
+	buddy_nodes_t nodes;
+	uint64_t min_age_ms; /* pages that were stored more recently stay */
+	bool last_resort;    /* looks at every block, and spends any slots to free a frame */
+};
+
+/* Writes about a block's worth. Returns the frames freed. Sets *failure if the file fails. */
+unsigned writeback_oldest(struct pool *pool, struct writeback_request request, int *failure);
 
 #endif

@@ -41,11 +41,11 @@ void bare_drop(void)
 	uint8_t *start = map_blocks(GIB);
 
 	touch(start, WORK_PAGES, 1);
-	double begun_us = now_us();
+	double begun_us = wall_us();
 
 	for (size_t offset = 0; offset < GIB; offset += BLOCK_BYTES)
 		madvise(start + offset, BLOCK_BYTES, MADV_DONTNEED);
-	report("host", (now_us() - begun_us) / 1000);
+	report("host", (wall_us() - begun_us) / 1000);
 }
 
 static struct bare_range open_range(uint64_t nr_pages)
@@ -91,12 +91,12 @@ void bare_scatter(void)
 	struct error error;
 
 	writer_start(&writer, map_blocks(BLOCK_BYTES), 1);
-	double begun_us = now_us();
+	double begun_us = wall_us();
 
 	for (uint64_t page = 0; page < SCATTER_PAGES; page += 2)
 		copy_zeros(range.uffd, (uintptr_t)range.start + page * PAGE_BYTES,
 			   UFFDIO_COPY_MODE_DONTWAKE);
-	report("fill", (now_us() - begun_us) * 2 / SCATTER_PAGES);
+	report("fill", (wall_us() - begun_us) * 2 / SCATTER_PAGES);
 	faulting = open_range(DEMAND_PAGES);
 	rig_expect_success(thread_spawn("fault", serve_faults, &faulting, &error), &error);
 	report("demand", touch_across_blocks(faulting.start));

@@ -21,7 +21,7 @@ static double clock_us(clockid_t clock)
 	return (double)now.tv_sec * 1e6 + (double)now.tv_nsec / 1e3;
 }
 
-double now_us(void)
+double wall_us(void)
 {
 	return clock_us(CLOCK_MONOTONIC);
 }
@@ -33,11 +33,11 @@ void report(const char *name, double value)
 
 double touch(uint8_t *start, uint64_t nr_pages, unsigned stride)
 {
-	double begun_us = now_us();
+	double begun_us = wall_us();
 
 	for (uint64_t page = 0; page < nr_pages; page += stride)
 		*(volatile uint64_t *)(start + page * PAGE_BYTES) = page + 1;
-	return now_us() - begun_us;
+	return wall_us() - begun_us;
 }
 
 double touch_across_blocks(uint8_t *start)
@@ -109,14 +109,14 @@ static void balloon(unsigned stride)
 
 	touch(rig_page(guest, 0), WORK_PAGES, 1);
 	uint64_t goal_bytes = host_resident_bytes() - GIB / stride + 8 * MIB;
-	double begun_us = now_us();
+	double begun_us = wall_us();
 
 	tell_balloon(balloon_inflate, guest, 0, WORK_PAGES, stride);
 	balloon_flush(guest);
-	report("free", (now_us() - begun_us) / 1000);
+	report("free", (wall_us() - begun_us) / 1000);
 	while (host_resident_bytes() > goal_bytes)
 		usleep(500);
-	report("host", (now_us() - begun_us) / 1000);
+	report("host", (wall_us() - begun_us) / 1000);
 	tell_balloon(balloon_deflate, guest, 0, WORK_PAGES, stride);
 	report("again", touch(rig_page(guest, 0), WORK_PAGES, 1) / 1000);
 }
@@ -133,11 +133,11 @@ static void scatter(void)
 	tell_balloon(balloon_inflate, filled, 1, SCATTER_PAGES, 2);
 	tell_balloon(balloon_inflate, faulting, 1, DEMAND_PAGES, 2);
 	writer_start(&writer, rig_page(ballooning_guest(pool, BLOCK_BYTES), 0), 1);
-	double begun_us = now_us();
+	double begun_us = wall_us();
 
 	for (uint64_t page = 0; page < SCATTER_PAGES; page += 2)
 		rig_expect_success(populate_page(filled, page, false, &error), &error);
-	report("fill", (now_us() - begun_us) * 2 / SCATTER_PAGES);
+	report("fill", (wall_us() - begun_us) * 2 / SCATTER_PAGES);
 	report("demand", touch_across_blocks(rig_page(faulting, 0)));
 	writer_stop(&writer);
 }
@@ -150,10 +150,10 @@ static void migrate(void)
 	uint64_t nr_moved;
 
 	writer_start(&writer, rig_page(guest, 0), WORK_PAGES);
-	double begun_us = now_us();
+	double begun_us = wall_us();
 
 	rig_expect_success(migrate_between_nodes(guest, 0, 1, &nr_moved, NULL, &error), &error);
-	report("migrate", (now_us() - begun_us) / 1000);
+	report("migrate", (wall_us() - begun_us) / 1000);
 	assert(nr_moved == WORK_PAGES);
 	writer_stop(&writer);
 }
@@ -168,10 +168,10 @@ static void scale(unsigned nr_guests)
 		touch(rig_page(GUEST(pool, 4 * GIB, .shares = GUEST_DEFAULT_SHARES), 0),
 		      CROWD_BLOCKS / nr_guests * BLOCK_PAGES, 1);
 
-	begun_us = now_us();
+	begun_us = wall_us();
 	for (unsigned i = 0; i < 10 * REPEATS; i++)
 		guest_destroy(GUEST(pool, 128 * MIB, .shares = GUEST_DEFAULT_SHARES));
-	report("launch", (now_us() - begun_us) / (10 * REPEATS));
+	report("launch", (wall_us() - begun_us) / (10 * REPEATS));
 
 	guest = GUEST(pool, 2 * GIB, .shares = GUEST_DEFAULT_SHARES);
 	warm_host(GIB / 2);
@@ -179,10 +179,10 @@ static void scale(unsigned nr_guests)
 
 	/* The first ones fill the inactive list. CPU time leaves out the disk's moods. */
 	for (unsigned i = 0; i < REPEATS / 4; i++)
-		evict(pool, 1, BUDDY_ZONE_MOVABLE, false);
+		evict(pool, 1, BUDDY_ZONE_MOVABLE, NULL);
 	begun_us = clock_us(CLOCK_THREAD_CPUTIME_ID);
 	for (unsigned i = 0; i < REPEATS; i++)
-		evict(pool, 1, BUDDY_ZONE_MOVABLE, false);
+		evict(pool, 1, BUDDY_ZONE_MOVABLE, NULL);
 	report("evict", (clock_us(CLOCK_THREAD_CPUTIME_ID) - begun_us) / REPEATS);
 
 	/* Twice what is free, so that half of it must be reclaimed. */

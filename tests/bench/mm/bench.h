@@ -9,7 +9,7 @@
 #define SCATTER_PAGES 65536u
 #define DEMAND_PAGES 8192u
 
-double now_us(void);
+double wall_us(void);
 /* Prints a figure for bench.py. */
 void report(const char *name, double value);
 /* Writes a word in every stride-th page. Returns the microseconds. */

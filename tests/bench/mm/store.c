@@ -50,13 +50,13 @@ static struct guest *filled_guest(struct pool *pool, uint64_t nr_pages)
 /* Returns the microseconds. */
 static double store_all(struct guest *guest)
 {
-	double begun_us = now_us();
+	double begun_us = wall_us();
 	struct error error;
 	uint64_t nr_pages;
 
 	rig_expect_success(idle_store_guest(guest, &nr_pages, NULL, &error), &error);
 	assert(!guest_stat(guest, STAT_RESIDENT));
-	return now_us() - begun_us;
+	return wall_us() - begun_us;
 }
 
 void store_in_order(void)
@@ -78,17 +78,17 @@ void bare_lz4(void)
 
 	fill((uint8_t *)pages, ORDERED_PAGES);
 	touch((uint8_t *)packed, ORDERED_PAGES, 1);
-	double begun_us = now_us();
+	double begun_us = wall_us();
 
 	for (uint64_t i = 0; i < ORDERED_PAGES; next += sizes[i++])
 		sizes[i] = LZ4_compress_default(pages + i * PAGE_BYTES, next, PAGE_BYTES,
 						LZ4_COMPRESSBOUND(PAGE_BYTES));
-	report("store", (now_us() - begun_us) / ORDERED_PAGES);
-	begun_us = now_us();
+	report("store", (wall_us() - begun_us) / ORDERED_PAGES);
+	begun_us = wall_us();
 	for (uint64_t i = 0; i < ORDERED_PAGES; packed += sizes[i++])
 		if (LZ4_decompress_safe(packed, pages + i * PAGE_BYTES, sizes[i], PAGE_BYTES) < 0)
 			abort();
-	report("load", (now_us() - begun_us) / ORDERED_PAGES);
+	report("load", (wall_us() - begun_us) / ORDERED_PAGES);
 }
 
 void stored_fault(void)

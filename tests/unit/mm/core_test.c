@@ -148,7 +148,7 @@ TEST(a_waiter_is_behind_only_those_who_could_use_all_its_frames)
 	waiter_join(pool, &in_any_zone);
 	assert_false(waiters_would_cover(pool, BIT(1), BUDDY_ZONE_DMA32));
 	waiter_leave(pool, &in_any_zone);
-	waiter_give_up_hope(pool, &on_0);
+	waiter_give_up_hope(pool, &on_0, &(struct error){ "no hope" });
 	assert_int_equal(waiter_place(pool, &also_on_0), WAITER_BEHIND_HOPELESS);
 	assert_true(waiter_sleep(pool, &also_on_0, now_ms() + DEADLINE_MS));
 	waiter_leave(pool, &on_0);

@@ -236,8 +236,7 @@ static int load_image_late(void *guest, struct error *error)
 	struct pool *pool = guest_pool(guest);
 
 	for (unsigned n = 0; pool->swap && n < 2; n++) {
-		wait_for(evict_is_possible(pool, pool_all_nodes(pool)));
-		while (evict(pool, BIT(0), BUDDY_ZONE_MOVABLE, false))
+		while (evict(pool, BIT(0), BUDDY_ZONE_MOVABLE, NULL))
 			;
 	}
 	wait_for(!pressure_spare_for(guest));

@@ -294,7 +294,7 @@ static void meddle(struct pool *pool, unsigned *seed, bool may_change_weather)
 		holds_alloc_contig(pool, 1 + below(seed, BLOCK_PAGES), &pfn, NULL, &error);
 		holds_free_all(pool);
 	} else if (action < 9) {
-		evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE, false);
+		evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE, NULL);
 	} else if (action == 9 && may_change_weather) {
 		change_the_weather(seed);
 	} else if (action < 12) {
@@ -337,7 +337,11 @@ static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUN
 	for (uint64_t end_ms = now_ms() + ROUND_MS; now_ms() < end_ms;) {
 		meddle(round.pool, &seed, !is_stormy);
 		if (round.pool->writeback)
-			writeback_oldest(round.pool, BIT(below(&seed, 2)), &(int){ 0 });
+			writeback_oldest(
+				round.pool,
+				(struct writeback_request){ .nodes = BIT(below(&seed, 2)),
+							    .last_resort = below(&seed, 2) },
+				&(int){ 0 });
 	}
 	host_fail_none();
 	round.over = true;

@@ -59,7 +59,7 @@ static unsigned drop_clean(struct guest *guest, uint64_t index)
 	deactivate_block(guest, index);
 
 	struct block *block = block_lock(guest, index);
-	unsigned count = origin_drop_clean(guest, block);
+	unsigned count = origin_drop_clean(guest, block, false);
 
 	pages_activate(guest, block, &ALL_PAGES);
 	block_unlock(block);

@@ -33,7 +33,7 @@ bool __wrap_waiter_sleep(struct pool *pool, struct waiter *waiter, uint64_t dead
 
 static uint64_t evict_any(struct pool *pool)
 {
-	return evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE, false);
+	return evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE, NULL);
 }
 
 TEST(a_guest_larger_than_the_pool_runs_on_swap)
@@ -223,7 +223,7 @@ TEST(a_guest_that_touches_every_victim_does_not_make_each_eviction_wait)
 	uint64_t start_ms = now_ms();
 
 	task_start(&hot.task, stay_hot, &hot);
-	wait_for((evict(pool, BIT(0), BUDDY_ZONE_MOVABLE, true),
+	wait_for((evict(pool, BIT(0), BUDDY_ZONE_MOVABLE, &(struct reclaim_caller){ 0 }),
 		  pool_counter(pool, COUNT_pswpout) >= 30 * BLOCK_PAGES));
 	/* A bound on the share of the time, which holds however slow the host is. */
 	assert_in_range(pool_counter(pool, COUNT_swap_wait_ms), 1, 50 + (now_ms() - start_ms) / 20);

@@ -1,0 +1,28 @@
+/*
+ * Dropping a clone's pages that its snapshot has. That reads the snapshot, which may be on a slow
+ * or hung file system. So whoever evicts only asks, and the clone's own fault thread does the work.
+ */
+#ifndef MM_RECLAIM_DROP_H
+#define MM_RECLAIM_DROP_H
+
+#include "mm/reclaim/isolate.h"
+
+/* Nobody waits for a request that is older than this. */
+#define DROP_TIMEOUT_MS 1000
+
+int drop_create(struct guest *guest, struct error *error);
+void drop_destroy(struct guest *guest);
+
+/*
+ * Returns the frames freed, -EINPROGRESS if wait_ms was not enough, or -EBUSY if an earlier request
+ * or the host was in the way. The caller holds no block.
+ */
+int drop_clean_pages(struct guest *guest, uint64_t block_index, struct isolate_mode mode,
+		     uint64_t wait_ms);
+
+/* For the fault thread: a doorbell, or -1 if the guest is no clone; and what to do when it rings.
+ */
+int drop_doorbell(const struct guest *guest);
+void drop_serve(struct guest *guest);
+
+#endif

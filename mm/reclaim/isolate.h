@@ -1,0 +1,21 @@
+/* Choosing the pages of a block that an eviction may have, and making them the inactive ones. */
+#ifndef MM_RECLAIM_ISOLATE_H
+#define MM_RECLAIM_ISOLATE_H
+
+#include "mm/core/block.h"
+
+/* Which pages of a block an eviction takes, besides the inactive ones. */
+struct isolate_mode {
+	bool active;
+	bool recent; /* see workingset_recent_pages() */
+	bool split;  /* it splits a huge block for any gain */
+};
+
+/* What a guest can lose: not what is pinned or guaranteed, and nothing while it starts or ends. */
+uint64_t isolate_max_pages(const struct guest *guest);
+/* Whether the block has frames, and its guest can do without them all. Needs no lock. */
+bool isolate_is_allowed(const struct guest *guest, const struct block *block);
+/* For a locked block. -EPERM if that is not allowed, and -EIO if the host refused. */
+must_check int isolate_pages(struct guest *guest, struct block *block, struct isolate_mode mode);
+
+#endif
