@@ -83,12 +83,22 @@ bool lock_is_mine(const pthread_mutex_t *lock)
 	return lock->__data.__owner == tid;
 }
 
-uint64_t now_us(void)
+static uint64_t clock_us(clockid_t clock)
 {
 	struct timespec now;
 
-	clock_gettime(CLOCK_MONOTONIC, &now);
+	clock_gettime(clock, &now);
 	return now.tv_sec * UINT64_C(1000000) + now.tv_nsec / 1000;
+}
+
+uint64_t thread_cpu_us(void)
+{
+	return clock_us(CLOCK_THREAD_CPUTIME_ID);
+}
+
+uint64_t now_us(void)
+{
+	return clock_us(CLOCK_MONOTONIC);
 }
 
 uint64_t now_ms(void)

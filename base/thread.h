@@ -35,6 +35,7 @@ void thread_join(struct thread *thread);
 bool lock_is_mine(const pthread_mutex_t *lock);
 #define assert_locked(lock) assert(lock_is_mine(lock))
 
+uint64_t thread_cpu_us(void);
 uint64_t now_us(void);
 uint64_t now_ms(void);
 /* The time left until a deadline, as poll() takes it. */

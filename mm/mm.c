@@ -234,9 +234,9 @@ void guest_release(struct guest *guest)
 void guest_destroy(struct guest *guest)
 {
 	guest_release(guest);
+	reclaim_detach(guest);
 	usual_leave(guest);
 	origin_detach(guest);
-	reclaim_detach(guest);
 	balloon_destroy(guest);
 	populate_destroy(guest);
 	guest_close(guest);

@@ -40,8 +40,9 @@ struct guest {
 	struct guest_frames (*frames)[BUDDY_NR_ZONES]; /* by node */
 
 	_Atomic bool stopped, killed, dying; /* see lifecycle.h */
-	_Atomic bool populating;             /* so all of it is promised, though not yet resident */
-	_Atomic bool wants_compactd;         /* a block may need collapsing, or is misplaced */
+	_Atomic uint64_t killed_ms;
+	_Atomic bool populating;           /* so all of it is promised, though not yet resident */
+	_Atomic bool wants_compactd;       /* a block may need collapsing, or is misplaced */
 	_Atomic uint64_t nr_kept;          /* pages that reclaim must leave it while it restarts */
 	_Atomic unsigned nr_queued;        /* faults that wait for a frame; waiters.c sets it */
 	_Atomic unsigned nr_paused;        /* those of them that have no hope */

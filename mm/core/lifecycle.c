@@ -90,6 +90,8 @@ void guest_leave_pool(struct guest *guest)
 /* Returns whether that is news. */
 static bool mark_killed(struct guest *guest)
 {
+	if (!guest->killed)
+		guest->killed_ms = now_ms();
 	if (atomic_exchange(&guest->killed, true))
 		return false;
 	bitmap_assign(guest->pool->killed_guests.ids, guest->id, true);

@@ -276,6 +276,8 @@ static int fill_locked(struct fault *fault, struct block *block)
 			return -EWOULDBLOCK;
 		if (swap_window_count(fault->window, block, i))
 			break;
+		if (guest->origin) /* it has to lock the block again */
+			leave_queue(fault);
 		swap_read_window(guest, block, i, align_down(i, CLUSTER_PAGES), cluster_end(fault),
 				 fault->window);
 	}

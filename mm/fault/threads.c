@@ -8,7 +8,7 @@
 #include "mm/core/placement.h"
 #include "mm/fault/around.h"
 #include "mm/fault/fill.h"
-#include "mm/reclaim/drop.h"
+#include "mm/reclaim/oom.h"
 #include "mm/reclaim/reclaim.h"
 
 #define MAX_SLOW_THREADS 8
@@ -236,15 +236,11 @@ static void fault_main(void *argument)
 {
 	struct guest *guest = argument;
 	struct pollfd fds[] = { { mapping_fault_fd(guest->mapping), POLLIN, 0 },
-				{ guest->faults->stop_doorbell, POLLIN, 0 },
-				{ drop_doorbell(guest), POLLIN, 0 } };
+				{ guest->faults->stop_doorbell, POLLIN, 0 } };
 	uint64_t page, last_block = UINT64_MAX;
 	struct around around = { 0 };
 
 	while (poll(fds, ARRAY_SIZE(fds), -1) < 0 || !fds[1].revents) {
-		if (fds[2].revents)
-			drop_serve(guest);
-		fds[2].revents = 0;
 		while (mapping_next_fault(guest->mapping, &page)) {
 			/* After a second fault in one block, its neighbours will follow. */
 			struct pending pending = { page, page / BLOCK_PAGES == last_block };

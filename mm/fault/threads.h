@@ -4,7 +4,6 @@
  * The `fault` thread serves what needs no waiting. It hands the rest, which wait for the swap file
  * or in the queue for frames, to a few `slow-fault` threads that exist only while there is such
  * work. Every fault is answered by a wake-up once its page is active, and only here.
- * A clone's fault thread also drops pages for reclaim (mm/reclaim/drop.h).
  */
 #ifndef MM_FAULT_THREADS_H
 #define MM_FAULT_THREADS_H

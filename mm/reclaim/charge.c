@@ -6,6 +6,9 @@
 #include "mm/store/store.h"
 #include "mm/store/swap_file.h"
 
+/* Nobody waits any longer for a killed guest to end. */
+#define STUCK_MS 10000
+
 /* The references to a shared page that one guest's map has been seen to have. */
 struct tally {
 	uint32_t guest_id, count;
@@ -85,19 +88,30 @@ void charges_gather(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone high
 		uint64_t frames =
 			resident + (charges->nr_stored ? own_store_frames(guest, &census) : 0);
 		uint64_t slots = guest->stats[STAT_SWAPPED];
-		struct charge charge = { guest_owner(guest, 0), frames + slots, "" };
+		struct charge charge = { .nr_pages = frames + slots };
 		bool would_help = frames || (slots && needs_slots);
 
 		memcpy(charge.name, guest->config.name, sizeof(charge.name));
 		rank(charges, charge);
-		charges->one_is_ending |= would_help && guest->killed;
+		charges->one_is_ending |=
+			would_help && guest->killed && now_ms() < guest->killed_ms + STUCK_MS;
 		charges->nr_guaranteed +=
 			guest->config.pin ? resident : MIN(resident, guest->config.min_pages);
-		if (would_help && charge.nr_pages > charges->victim.nr_pages &&
-		    !guest->config.pin && guest_used_pages(guest) > guest->config.min_pages)
-			charges->victim = charge;
+		if (would_help && charge.nr_pages > charges->victim_pages && !guest->killed &&
+		    !guest->config.pin && guest_used_pages(guest) > guest->config.min_pages) {
+			charges_release(charges);
+			charges->victim = pool_get_guest(pool, guest_owner(guest, 0));
+			charges->victim_pages = charge.nr_pages;
+		}
 	}
 	free(census.tallies);
+}
+
+void charges_release(struct charges *charges)
+{
+	if (charges->victim)
+		guest_put(charges->victim);
+	charges->victim = NULL;
 }
 
 __attribute__((format(printf, 2, 3))) static void append(struct error *message, const char *format,

@@ -5,33 +5,14 @@
 #include "mm/store/origin.h"
 
 struct drop {
+	struct worker worker;
 	pthread_mutex_t lock;
 	pthread_cond_t answered;
-	int doorbell;
 	uint64_t asked_ms; /* 0 while there is no request */
 	uint64_t block_index;
 	struct isolate_mode mode;
 	int *result; /* NULL once the asker has stopped waiting */
 };
-
-int drop_create(struct guest *guest, struct error *error)
-{
-	if (!guest->config.origin)
-		return 0;
-	guest->reclaim->drop = zalloc(sizeof(*guest->reclaim->drop));
-	return doorbell_create(&guest->reclaim->drop->doorbell, error);
-}
-
-void drop_destroy(struct guest *guest)
-{
-	close_fd(drop_doorbell(guest));
-	free(guest->reclaim->drop);
-}
-
-int drop_doorbell(const struct guest *guest)
-{
-	return guest->reclaim->drop ? guest->reclaim->drop->doorbell : -1;
-}
 
 int drop_clean_pages(struct guest *guest, uint64_t block_index, struct isolate_mode mode,
 		     uint64_t wait_ms)
@@ -51,7 +32,7 @@ int drop_clean_pages(struct guest *guest, uint64_t block_index, struct isolate_m
 		drop->mode = mode;
 		drop->result = &result;
 		result = -EINPROGRESS;
-		doorbell_ring(drop->doorbell);
+		worker_schedule(&drop->worker, 0);
 		while (result == -EINPROGRESS &&
 		       cond_wait_until(&drop->answered, &drop->lock, deadline_ms))
 			;
@@ -62,27 +43,53 @@ int drop_clean_pages(struct guest *guest, uint64_t block_index, struct isolate_m
 	return result;
 }
 
-void drop_serve(struct guest *guest)
+static int drop_block(struct guest *guest, uint64_t index, struct isolate_mode mode)
 {
-	struct drop *drop = guest->reclaim->drop;
+	struct block *block = block_lock(guest, index);
+	int nr_isolated = isolate_pages(guest, block, mode), nr_freed = 0;
 
-	/* The request is written before the doorbell rings, and stays until it is answered. */
-	pthread_mutex_lock(&drop->lock);
-	doorbell_clear(drop->doorbell);
-	pthread_mutex_unlock(&drop->lock);
-
-	struct block *block = block_lock(guest, drop->block_index);
-	int ret = isolate_pages(guest, block, drop->mode);
-	unsigned nr_freed = ret ? 0 : origin_drop_clean(guest, block, drop->mode.split);
-
+	if (nr_isolated > 0) {
+		nr_freed = (int)origin_drop_clean(guest, block, mode.split);
+		isolate_end(guest, nr_isolated);
+	}
 	workingset_note_eviction(guest, block, nr_freed);
 	block_unlock(block);
+	return nr_isolated < 0 ? -EBUSY : nr_freed;
+}
+
+static uint64_t drop_run(void *context)
+{
+	struct guest *guest = context;
+	struct drop *drop = guest->reclaim->drop;
 
 	pthread_mutex_lock(&drop->lock);
-	if (drop->result)
-		*drop->result = ret == -EIO ? -EBUSY : (int)nr_freed;
-	drop->result = NULL;
-	drop->asked_ms = 0;
-	pthread_cond_broadcast(&drop->answered);
+	if (drop->asked_ms) {
+		/* The request cannot change until it is answered. */
+		pthread_mutex_unlock(&drop->lock);
+		int result = drop_block(guest, drop->block_index, drop->mode);
+
+		pthread_mutex_lock(&drop->lock);
+		if (drop->result)
+			*drop->result = result;
+		drop->result = NULL;
+		drop->asked_ms = 0;
+		pthread_cond_broadcast(&drop->answered);
+	}
 	pthread_mutex_unlock(&drop->lock);
+	return NEVER;
+}
+
+int drop_create(struct guest *guest, struct error *error)
+{
+	if (!guest->config.origin)
+		return 0;
+	guest->reclaim->drop = zalloc(sizeof(*guest->reclaim->drop));
+	return worker_start(&guest->reclaim->drop->worker, "drop", drop_run, guest, error);
+}
+
+void drop_destroy(struct guest *guest)
+{
+	if (guest->reclaim->drop)
+		worker_stop(&guest->reclaim->drop->worker);
+	free(guest->reclaim->drop);
 }

@@ -1,6 +1,7 @@
 /*
  * Dropping a clone's pages that its snapshot has. That reads the snapshot, which may be on a slow
- * or hung file system. So whoever evicts only asks, and the clone's own fault thread does the work.
+ * or hung file system. So whoever evicts only asks, and the clone's own `drop` thread does the
+ * work. That thread never waits for a frame.
  */
 #ifndef MM_RECLAIM_DROP_H
 #define MM_RECLAIM_DROP_H
@@ -19,10 +20,5 @@ void drop_destroy(struct guest *guest);
  */
 int drop_clean_pages(struct guest *guest, uint64_t block_index, struct isolate_mode mode,
 		     uint64_t wait_ms);
-
-/* For the fault thread: a doorbell, or -1 if the guest is no clone; and what to do when it rings.
- */
-int drop_doorbell(const struct guest *guest);
-void drop_serve(struct guest *guest);
 
 #endif

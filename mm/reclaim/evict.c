@@ -179,7 +179,7 @@ static void log_swap_failure(struct pool *pool, int failure, bool has_swapped)
 uint64_t evict(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone,
 	       struct reclaim_caller *caller)
 {
-	uint64_t start_us = now_us(), nr_swapped = pool->counters[COUNT_pswpout];
+	uint64_t nr_swapped = pool->counters[COUNT_pswpout];
 	struct pageout pageout = { .nodes = nodes & pool->online,
 				   .highest_zone = highest_zone,
 				   .for_guest = caller ? caller->guest : NULL,
@@ -190,10 +190,8 @@ uint64_t evict(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_z
 	if (store_is_crowded(pool, nodes, highest_zone))
 		write_back(pool, &pageout, (struct writeback_request){ 0 });
 	evict_cold(pool, &pageout, caller);
-	if (caller && !pageout.nr_freed) {
+	if (caller && !pageout.nr_freed)
 		evict_in_use(pool, &pageout, caller);
-		caller->evict_us = now_us() - start_us;
-	}
 	if (pool->swap)
 		log_swap_failure(pool, pageout.swap_failure,
 				 pool->counters[COUNT_pswpout] > nr_swapped);

@@ -22,7 +22,6 @@ struct reclaim_caller {
 	/* Results: */
 	uint64_t nr_freed;
 	bool found_nothing; /* in a full pass over all four steps, with nothing in its way */
-	uint64_t evict_us;
 };
 
 bool evict_is_possible(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);

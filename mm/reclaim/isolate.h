@@ -11,11 +11,17 @@ struct isolate_mode {
 	bool split;  /* it splits a huge block for any gain */
 };
 
-/* What a guest can lose: not what is pinned or guaranteed, and nothing while it starts or ends. */
+/* What a guest can lose: not what is pinned or guaranteed, and nothing as it starts or is killed.
+ */
 uint64_t isolate_max_pages(const struct guest *guest);
 /* Whether the block has frames, and its guest can do without them all. Needs no lock. */
 bool isolate_is_allowed(const struct guest *guest, const struct block *block);
-/* For a locked block. -EPERM if that is not allowed, and -EIO if the host refused. */
+/*
+ * For a locked block. Returns 0 if that is not allowed, or -EBUSY if the host or another eviction
+ * is in the way. Otherwise it returns a number of pages to give to isolate_end() after the
+ * eviction.
+ */
 must_check int isolate_pages(struct guest *guest, struct block *block, struct isolate_mode mode);
+void isolate_end(struct guest *guest, int nr_pages);
 
 #endif

@@ -16,7 +16,7 @@
 #define HOPEFUL_RETRY_MS 20
 /* Nothing tells a paused guest when a disk has room again, or a neighbour's pages compress. */
 #define PAUSED_RETRY_MS 250
-#define PAUSED_MS_PER_MS_OF_PASS 200
+#define PAUSED_MS_PER_MS_OF_PASS 200 /* of CPU time */
 
 static int alloc_slowly(struct reclaim_caller *caller, uint64_t page, buddy_pfn_t *pfn)
 {
@@ -37,10 +37,9 @@ static bool is_worth_retrying(const struct reclaim_caller *caller, uint64_t *ver
 		*verdict_ms = now_ms() + HOPE_MS;
 		balloon_policy_ask_all(guest->pool);
 	}
-	return pressure_spare_for(guest) ||
-	       (now_ms() < *verdict_ms &&
-		(!caller->found_nothing || is_stale ||
-		 reclaim_has_hope(guest->pool, guest_allowed_nodes(guest), guest)));
+	return now_ms() < *verdict_ms &&
+	       (!caller->found_nothing || is_stale ||
+		reclaim_has_hope(guest->pool, guest_allowed_nodes(guest), guest));
 }
 
 int frame_alloc_once(struct guest *guest, uint64_t page, buddy_pfn_t *pfn)
@@ -52,7 +51,7 @@ int frame_alloc_once(struct guest *guest, uint64_t page, buddy_pfn_t *pfn)
 			return 0;
 		if (caller.nr_freed)
 			verdict_ms = 0;
-		else if (is_worth_retrying(&caller, &verdict_ms, false))
+		else if (is_worth_retrying(&caller, &verdict_ms, pressure_spare_for(guest)))
 			usleep(HOPEFUL_RETRY_MS * 1000);
 		else
 			break;
@@ -68,21 +67,21 @@ static bool kill_largest_guest(struct pool *pool, const struct waiter *waiter)
 
 	pthread_mutex_lock(&pool->reclaim->kill_lock);
 	charges_gather(pool, waiter->nodes, waiter->highest_zone, &charges);
+	/* That has taken a while, in which a guest may have left. */
+	bool is_settled = charges.one_is_ending || pressure_spare_for(waiter->guest);
 
-	struct guest *victim =
-		charges.one_is_ending ? NULL : pool_get_guest(pool, charges.victim.owner);
-
-	if (victim) {
+	if (charges.victim && !is_settled) {
 		error_set(&message, 0,
 			  "out of memory on node %s: ended as the largest guest, with %s",
 			  LIST_TEXT(waiter->nodes & pool->online),
-			  PAGES_TEXT(charges.victim.nr_pages));
+			  PAGES_TEXT(charges.victim_pages));
 		charges_explain(pool, &charges, &message);
-		pool_count(pool, COUNT_oom_kill, guest_kill(victim, message.text));
-		guest_put(victim);
+		pool_count(pool, COUNT_oom_kill, guest_kill(charges.victim, message.text));
 	}
+	is_settled |= !!charges.victim;
+	charges_release(&charges);
 	pthread_mutex_unlock(&pool->reclaim->kill_lock);
-	return charges.one_is_ending || charges.victim.nr_pages;
+	return is_settled;
 }
 
 static void give_up_hope(struct pool *pool, struct waiter *waiter)
@@ -94,6 +93,7 @@ static void give_up_hope(struct pool *pool, struct waiter *waiter)
 	error_set(&message, 0, "out of memory on node %s: paused until there is some",
 		  LIST_TEXT(waiter->nodes & pool->online));
 	charges_explain(pool, &charges, &message);
+	charges_release(&charges);
 	waiter_give_up_hope(pool, waiter, &message);
 }
 
@@ -114,7 +114,8 @@ static bool helps_itself(struct guest *guest)
 }
 
 /* Its turn has brought no frame. Returns how long to sleep. */
-static uint64_t after_failure(struct frame_wait *wait, const struct reclaim_caller *caller)
+static uint64_t after_failure(struct frame_wait *wait, const struct reclaim_caller *caller,
+			      uint64_t start_cpu_us)
 {
 	struct waiter *waiter = &wait->waiter;
 	struct guest *guest = waiter->guest;
@@ -124,23 +125,21 @@ static uint64_t after_failure(struct frame_wait *wait, const struct reclaim_call
 		wait->verdict_ms = wait->next_pass_ms = 0;
 	if (caller->nr_freed || guest->killed || balloon_may_use_reserve(guest))
 		return 0;
-	if (is_worth_retrying(caller, &wait->verdict_ms, waiter_was_woken(pool, waiter)))
+	if (pressure_spare_for(guest) ||
+	    is_worth_retrying(caller, &wait->verdict_ms, waiter_was_woken(pool, waiter)))
 		return HOPEFUL_RETRY_MS;
 	pressure_note_severe(pool, waiter->nodes);
 	if (helps_itself(guest))
 		return 0;
 	if (caller->skips_eviction)
 		return PAUSED_RETRY_MS;
-
-	uint64_t start_us = now_us();
-
 	if (pool->tunables.oom_action == OOM_KILL && kill_largest_guest(pool, waiter)) {
 		wait->verdict_ms = 0;
 		return PAUSED_RETRY_MS;
 	}
 	/* The first pass has compressed what there was to compress, so its time says nothing. */
 	if (waiter->hopeless)
-		wait->next_pass_ms = now_ms() + (caller->evict_us + now_us() - start_us) *
+		wait->next_pass_ms = now_ms() + (thread_cpu_us() - start_cpu_us) *
 							PAUSED_MS_PER_MS_OF_PASS / 1000;
 	else
 		give_up_hope(pool, waiter);
@@ -186,9 +185,11 @@ bool frame_wait_round(struct frame_wait *wait, struct guest *guest, uint64_t pag
 	enum waiter_place place = waiter_place(pool, waiter);
 
 	if (place == WAITER_HAS_TURN) {
+		uint64_t start_cpu_us = thread_cpu_us();
+
 		if (!alloc_slowly(&caller, page, pfn))
 			return true;
-		deadline_ms = now_ms() + after_failure(wait, &caller);
+		deadline_ms = now_ms() + after_failure(wait, &caller, start_cpu_us);
 	} else if (place == WAITER_BEHIND_HOPELESS) {
 		if (helps_itself(guest))
 			return false;

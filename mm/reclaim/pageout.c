@@ -45,6 +45,10 @@ bool pageout_suits_block(struct pageout *pageout, struct guest *guest, uint64_t 
 {
 	struct block *block = &guest->blocks[index];
 
+	if (block->io == IO_SNAPSHOT) {
+		pageout->must_retry = true;
+		return false;
+	}
 	if (!isolate_is_allowed(guest, block) ||
 	    !(pageout->may_swap || may_store(pageout, guest, block) ||
 	      may_drop(pageout, guest, block)))
@@ -114,11 +118,13 @@ void pageout_block(struct pageout *pageout, struct guest *guest, uint64_t index,
 	    !lock_block(pageout, guest, index))
 		return;
 	if ((all || block->watched_ms) && (pageout->may_store || pageout->may_swap)) {
-		int ret = isolate_pages(guest, block, mode);
+		int nr_isolated = isolate_pages(guest, block, mode);
 
-		pageout->must_retry |= ret == -EIO;
-		if (!ret)
+		pageout->must_retry |= nr_isolated < 0;
+		if (nr_isolated > 0) {
 			store_or_swap(pageout, guest, block);
+			isolate_end(guest, nr_isolated);
+		}
 	}
 	block_set_watched(guest, block, 0);
 	watch_note_stored(guest, block, pageout->nr_evicted > nr_evicted);

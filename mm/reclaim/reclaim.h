@@ -9,7 +9,8 @@
  *
  * Five rules hold for every source. tests/unit/mm/liveness_test.c and rules_test.c check them.
  *   1. The pool is out of memory only after a fresh pass over every source has freed no frame.
- *      Ages, refaults and shares set the order of the work, and never that verdict.
+ *      Ages, refaults and shares set the order of the work, and never that verdict. A full
+ *      store (evict.h) is no source, and nor is the last block above a guarantee.
  *   2. Progress is frames freed. A guest's charge is the frames and swap slots that ending it
  *      would free.
  *   3. A share of the pool is a share of what reclaim could take there (pool_reclaimable()): not of

@@ -23,8 +23,11 @@ struct reclaim {
 	pthread_mutex_t kill_lock;
 };
 
-/* Evictions run at the same time, and all of this but `drop` only sets their order. */
 struct guest_reclaim {
+	_Atomic uint64_t nr_isolated; /* pages of the blocks that are being evicted */
+	struct drop *drop;            /* of a clone; private to drop.c */
+
+	/* The rest only sets the order of evictions, so a lost update does no harm. */
 	_Atomic uint64_t hand; /* the next block that the clock comes to */
 	uint64_t idle_hand;    /* the same for the idle worker */
 	_Atomic uint64_t overhead_us, overhead_repaid_ms;
@@ -32,8 +35,6 @@ struct guest_reclaim {
 	_Atomic uint32_t nr_evicted; /* pages; it wraps around */
 	_Atomic uint32_t refault_distance, refault_score;
 	_Atomic uint32_t recent_faults[NR_RECENT_FAULTS], nr_faults; /* pages, plus 1 */
-
-	struct drop *drop; /* of a clone; private to drop.c */
 };
 
 #endif

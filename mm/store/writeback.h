@@ -1,7 +1,7 @@
 /*
  * Writeback frees the store's frames by moving its oldest pages on to the swap file. There a page
- * takes a whole slot for each guest page that refers to it. So writeback takes all the references
- * to a page or none, and only if the bytes that this frees are worth the slots.
+ * takes a whole slot for each guest page that refers to it. So writeback goes for all the
+ * references to a page at once, and only if the bytes that this frees are worth the slots.
  *
  * Each node has a list of the blocks that were stored there, oldest first.
  */

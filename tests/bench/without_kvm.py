@@ -25,9 +25,13 @@ TARGETS = {
     "index for each of those pages (bytes)": 1.5,
     "the same, 1,000 guests against 10 (us)": 1.5,
     "index for each of their pages (bytes)": 1.5,
+    "a hot page beside a stream, with a store (ns)": 2,
+    "a hot page beside a stream, with swap (ns)": 2,
+    "a verdict, 2 GiB against 200 MiB (ms/MiB)": 1.5,
 }
 (EVICT, FAULT, LAUNCH, SCATTER, BALLOON, MIGRATE, STORED_FAULT, STORE, LOAD, STEADY, NOISE,
- NOISE_RSS, PAGES_TIME, PAGES_INDEX, GUESTS_TIME, GUESTS_INDEX) = TARGETS
+ NOISE_RSS, PAGES_TIME, PAGES_INDEX, GUESTS_TIME, GUESTS_INDEX, HOT_STORE, HOT_SWAP,
+ VERDICT) = TARGETS
 COPY = "  the same with --backing copy (ms)"
 
 
@@ -78,4 +82,7 @@ WORK: dict[str, tuple[Side, Side]] = {
                         "store-scale 10 2000", "store-scale 10 200"),
     "store-guests": pair({"time": GUESTS_TIME, "index": GUESTS_INDEX},
                          "store-scale 1000 2000", "store-scale 10 2000"),
+    "reclaim-hot-store": pair({"touch": HOT_STORE}, "hot-store", "hot-burner"),
+    "reclaim-hot-swap": pair({"touch": HOT_SWAP}, "hot-swap", "hot-burner"),
+    "reclaim-verdict": pair({"cpu": VERDICT}, "verdict 2048", "verdict 200"),
 }

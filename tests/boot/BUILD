@@ -40,6 +40,7 @@ load(":sanitize.bzl", "sanitized")
     needs = "linux",
 ) for name in [
     "linux",
+    "linux_busy",
     "linux_faults",
     "linux_reclaim",
     "linux_store",

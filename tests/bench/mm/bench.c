@@ -1,4 +1,4 @@
-/* usage: mm WORK [GUESTS [MIB] | copy]. It may make a swap file in the working directory. */
+/* usage: mm WORK [GUESTS [MIB] | MIB | copy]. It may make a swap file in the working directory. */
 #include "tests/bench/mm/bench.h"
 
 #include <sys/resource.h>
@@ -24,6 +24,11 @@ static double clock_us(clockid_t clock)
 double wall_us(void)
 {
 	return clock_us(CLOCK_MONOTONIC);
+}
+
+double process_cpu_us(void)
+{
+	return clock_us(CLOCK_PROCESS_CPUTIME_ID);
 }
 
 void report(const char *name, double value)
@@ -177,7 +182,7 @@ static void scale(unsigned nr_guests)
 	warm_host(GIB / 2);
 	report("fault", touch(rig_page(guest, 0), REPEATS * BLOCK_PAGES, BLOCK_PAGES) / REPEATS);
 
-	/* The first ones fill the inactive list. CPU time leaves out the disk's moods. */
+	/* The first ones start the clocks. CPU time leaves out the disk's moods. */
 	for (unsigned i = 0; i < REPEATS / 4; i++)
 		evict(pool, 1, BUDDY_ZONE_MOVABLE, NULL);
 	begun_us = clock_us(CLOCK_THREAD_CPUTIME_ID);
@@ -186,9 +191,9 @@ static void scale(unsigned nr_guests)
 	report("evict", (clock_us(CLOCK_THREAD_CPUTIME_ID) - begun_us) / REPEATS);
 
 	/* Twice what is free, so that half of it must be reclaimed. */
-	begun_us = clock_us(CLOCK_PROCESS_CPUTIME_ID);
+	begun_us = process_cpu_us();
 	touch(rig_page(guest, REPEATS * BLOCK_PAGES), WORK_PAGES, 1);
-	report("short", (clock_us(CLOCK_PROCESS_CPUTIME_ID) - begun_us) / 1000);
+	report("short", (process_cpu_us() - begun_us) / 1000);
 	unlink("swap");
 }
 
@@ -208,14 +213,25 @@ int main(int argc, char **argv)
 		const char *name;
 		void (*run)(void);
 	} works[] = {
-		{ "touch", first_touch },         { "bare-touch", bare_touch },
-		{ "balloon", balloon_all },       { "bare-drop", bare_drop },
-		{ "scatter", scatter },           { "bare-scatter", bare_scatter },
-		{ "migrate", migrate },           { "every-other", balloon_every_other },
-		{ "store", store_in_order },      { "bare-lz4", bare_lz4 },
-		{ "stored-fault", stored_fault }, { "untouched-fault", untouched_fault },
-		{ "steady-on", steady_on },       { "steady-off", steady_off },
-		{ "noise-on", noise_on },         { "noise-off", noise_off },
+		{ "touch", first_touch },
+		{ "bare-touch", bare_touch },
+		{ "balloon", balloon_all },
+		{ "bare-drop", bare_drop },
+		{ "scatter", scatter },
+		{ "bare-scatter", bare_scatter },
+		{ "migrate", migrate },
+		{ "every-other", balloon_every_other },
+		{ "store", store_in_order },
+		{ "bare-lz4", bare_lz4 },
+		{ "stored-fault", stored_fault },
+		{ "untouched-fault", untouched_fault },
+		{ "steady-on", steady_on },
+		{ "steady-off", steady_off },
+		{ "noise-on", noise_on },
+		{ "noise-off", noise_off },
+		{ "hot-store", hot_with_store },
+		{ "hot-swap", hot_with_swap },
+		{ "hot-burner", hot_beside_burner },
 	};
 	struct rlimit files;
 
@@ -225,6 +241,10 @@ int main(int argc, char **argv)
 	rig_backing = argc > 2 && !strcmp(argv[2], "copy") ? BACKING_COPY : BACKING_AUTO;
 	if (argc == 3 && !strcmp(argv[1], "scale")) {
 		scale(strtoul(argv[2], NULL, 10));
+		return 0;
+	}
+	if (argc == 3 && !strcmp(argv[1], "verdict")) {
+		verdict(strtoul(argv[2], NULL, 10) * MIB);
 		return 0;
 	}
 	if (argc == 4 && !strcmp(argv[1], "store-scale")) {

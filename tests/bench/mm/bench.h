@@ -10,6 +10,7 @@
 #define DEMAND_PAGES 8192u
 
 double wall_us(void);
+double process_cpu_us(void);
 /* Prints a figure for bench.py. */
 void report(const char *name, double value);
 /* Writes a word in every stride-th page. Returns the microseconds. */
@@ -53,5 +54,12 @@ void steady_off(void);
 void noise_on(void);
 void noise_off(void);
 void store_scale(unsigned nr_guests, uint64_t size_bytes);
+
+/* A guest with a working set, beside one that streams through memory or only burns CPU. */
+void hot_with_store(void);
+void hot_with_swap(void);
+void hot_beside_burner(void);
+/* One guest fills a pool that has a store, until it is paused. */
+void verdict(uint64_t pool_bytes);
 
 #endif

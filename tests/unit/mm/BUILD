@@ -82,6 +82,8 @@ PACKAGES = [
     "migrate",
     "balloon",
     "reclaim",
+    "rules",
+    "liveness",
     "fault",
     "inspect",
 ]

@@ -5,53 +5,6 @@
 
 #define HALF (PAGE_BYTES / 2)
 
-/* Noise at the start, and zeros after it. Equal seeds give equal pages. */
-static void make_page(uint64_t *words, uint64_t seed, size_t noise_bytes)
-{
-	uint64_t state = seed * 0x9e3779b97f4a7c15 + 1;
-
-	memset(words, 0, PAGE_BYTES);
-	for (size_t i = 0; i < noise_bytes / sizeof(*words); i++) {
-		state ^= state << 13;
-		state ^= state >> 7;
-		words[i] = state ^= state << 17;
-	}
-}
-
-static void fill(struct guest *guest, uint64_t nr_pages, uint64_t seed, size_t noise_bytes)
-{
-	for (uint64_t page = 0; page < nr_pages && !guest_is_dying(guest); page++)
-		make_page((uint64_t *)rig_page(guest, page), seed << 32 | page, noise_bytes);
-}
-
-static void verify(struct guest *guest, uint64_t nr_pages, uint64_t seed, size_t noise_bytes)
-{
-	uint64_t words[PAGE_BYTES / sizeof(uint64_t)];
-
-	for (uint64_t page = 0; page < nr_pages; page++) {
-		make_page(words, seed << 32 | page, noise_bytes);
-		assert_true(!memcmp(rig_page(guest, page), words, PAGE_BYTES));
-	}
-}
-
-static struct guest *filled_guest(struct pool *pool, uint64_t size_bytes, uint64_t seed,
-				  size_t noise_bytes)
-{
-	struct guest *guest = GUEST(pool, size_bytes);
-
-	fill(guest, PAGES(size_bytes), seed, noise_bytes);
-	return guest;
-}
-
-static uint64_t store_all(struct guest *guest)
-{
-	struct error error;
-	uint64_t nr_pages;
-
-	rig_expect_success(idle_store_guest(guest, &nr_pages, NULL, &error), &error);
-	return nr_pages;
-}
-
 static void set_idle_seconds(struct pool *pool)
 {
 	struct error error;
@@ -205,7 +158,7 @@ static void fill_with_noise(void *guest)
 	const unsigned nr_hot = 4;
 
 	for (uint64_t page = nr_hot * BLOCK_PAGES; page < guest_config(guest)->nr_pages; page++) {
-		make_page((uint64_t *)rig_page(guest, page), page, PAGE_BYTES);
+		rig_make_page(rig_page(guest, page), page, PAGE_BYTES);
 		for (bool all_there = false; !all_there;) {
 			all_there = true;
 			for (unsigned i = 0; i < nr_hot; i++)

@@ -2,8 +2,6 @@
 
 #include "mm/store/swap.h"
 
-/* For a main thread that is stuck in a fault or on a lock. */
-#define HANG_SECONDS 600
 #define DRIVER_USED_BYTES (4 * MIB)
 
 void kit_start(int argc, char **argv)
@@ -52,6 +50,48 @@ bool pages_hold(struct guest *guest, uint64_t first, uint64_t count, uint8_t byt
 	return all_bytes_are(rig_page(guest, first), count * PAGE_BYTES, byte);
 }
 
+void fill(struct guest *guest, uint64_t nr_pages, uint64_t seed, size_t noise_bytes)
+{
+	for (uint64_t page = 0; page < nr_pages && !guest_is_dying(guest); page++)
+		rig_make_page(rig_page(guest, page), seed << 32 | page, noise_bytes);
+}
+
+void verify(struct guest *guest, uint64_t nr_pages, uint64_t seed, size_t noise_bytes)
+{
+	uint64_t words[PAGE_BYTES / sizeof(uint64_t)];
+
+	for (uint64_t page = 0; page < nr_pages; page++) {
+		rig_make_page(words, seed << 32 | page, noise_bytes);
+		assert_true(!memcmp(rig_page(guest, page), words, PAGE_BYTES));
+	}
+}
+
+struct guest *filled_guest(struct pool *pool, uint64_t size_bytes, uint64_t seed,
+			   size_t noise_bytes)
+{
+	struct guest *guest = GUEST(pool, size_bytes);
+
+	fill(guest, PAGES(size_bytes), seed, noise_bytes);
+	return guest;
+}
+
+uint64_t store_all(struct guest *guest)
+{
+	struct error error;
+	uint64_t nr_pages;
+
+	rig_expect_success(idle_store_guest(guest, &nr_pages, NULL, &error), &error);
+	return nr_pages;
+}
+
+struct saved_memory save(struct guest *guest)
+{
+	struct saved_memory memory;
+
+	assert_true(rig_save(guest, &memory));
+	return memory;
+}
+
 static void toucher_main(void *argument)
 {
 	struct toucher *toucher = argument;
@@ -80,19 +120,26 @@ static void note_event(void *context, enum guest_event event, const char *messag
 
 	if (event == GUEST_KILLED)
 		snprintf(events->why_killed, sizeof(events->why_killed), "%s", message);
+	if (event == GUEST_PAUSED && !events->count[event])
+		snprintf(events->why_paused, sizeof(events->why_paused), "%s", message);
 	events->count[event]++;
 }
 
-struct guest *watched_guest(struct pool *pool, uint64_t size_bytes, struct events *events)
+struct guest *watched_guest_of(struct pool *pool, struct guest_config config, struct events *events)
 {
-	struct guest_config config =
-		rig_guest_config((struct guest_config){ .nr_pages = PAGES(size_bytes) });
 	struct guest *guest;
 	struct error error;
 
 	*events = (struct events){ 0 };
 	rig_expect_success(guest_create(pool, &config, note_event, events, &guest, &error), &error);
 	return guest;
+}
+
+struct guest *watched_guest(struct pool *pool, uint64_t size_bytes, struct events *events)
+{
+	return watched_guest_of(
+		pool, rig_guest_config((struct guest_config){ .nr_pages = PAGES(size_bytes) }),
+		events);
 }
 
 struct guest *written_guest(struct pool *pool, uint64_t size_bytes, uint8_t byte)

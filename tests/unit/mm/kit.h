@@ -22,6 +22,9 @@
 #define PAGES(size_bytes) ((size_bytes) / PAGE_BYTES)
 #define TEST(name) static void name(void **state __attribute__((unused)))
 
+/* For a main thread that is stuck in a fault or on a lock. */
+#define HANG_SECONDS 600
+
 /* The arguments are a backing, move or copy, and perhaps a pattern for the tests' names. */
 void kit_start(int argc, char **argv);
 
@@ -45,6 +48,15 @@ void task_finish(struct task *task);
 void write_pages(struct guest *guest, uint64_t first, uint64_t count, uint8_t byte);
 bool pages_hold(struct guest *guest, uint64_t first, uint64_t count, uint8_t byte);
 
+/* Pages from 0 on, as rig_make_page() makes them. Each page of a seed is different. */
+void fill(struct guest *guest, uint64_t nr_pages, uint64_t seed, size_t noise_bytes);
+void verify(struct guest *guest, uint64_t nr_pages, uint64_t seed, size_t noise_bytes);
+struct guest *filled_guest(struct pool *pool, uint64_t size_bytes, uint64_t seed,
+			   size_t noise_bytes);
+/* As the monitor's `reclaim` does. Returns the pages. */
+uint64_t store_all(struct guest *guest);
+struct saved_memory save(struct guest *guest);
+
 /* write_pages() in a task, for when it may have to wait. It writes TOUCH_BYTE. */
 #define TOUCH_BYTE 0x77
 
@@ -61,9 +73,12 @@ void touch(struct guest *guest, uint64_t first, uint64_t count);
 /* What a guest's owner has been told. */
 struct events {
 	_Atomic unsigned count[GUEST_KILLED + 1];
-	char why_killed[512];
+	char why_killed[512], why_paused[512];
 };
 
+/* config is complete, as from rig_guest_config(). */
+struct guest *watched_guest_of(struct pool *pool, struct guest_config config,
+			       struct events *events);
 struct guest *watched_guest(struct pool *pool, uint64_t size_bytes, struct events *events);
 /* Every page holds `byte`. */
 struct guest *written_guest(struct pool *pool, uint64_t size_bytes, uint8_t byte);

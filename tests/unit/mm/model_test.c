@@ -1,7 +1,8 @@
 /*
  * Everything at once against a model, while the host's calls fail and swap fills. Each vCPU thread
  * records what its pages hold. No write may be lost, a guest may see only its own bytes or zeros,
- * and nothing may hang. MODEL_SECONDS and MODEL_SEED choose how long, and what; the seed fixes each
+ * and nothing may hang. Guests are saved, and clones start with what the model had then.
+ * MODEL_SECONDS and MODEL_SEED choose how long, and what; the seed fixes each
  * thread's choices, though not how they interleave.
  */
 #include <stdatomic.h>
@@ -22,11 +23,20 @@
 #define STAMP_NOISY 1
 #define STAMP_UNIQUE 2
 #define NR_SHARED_STAMPS 64
+#define MAX_SNAPSHOTS 4
 #define ROUND_MS 1000
 #define HANG_SECONDS 240
 
+/* A guest as it was saved. It lasts until its round ends. */
+struct snapshot {
+	struct saved_memory memory;
+	uint64_t nr_pages, stamps[MAX_GUEST_PAGES];
+};
+
 struct round {
 	struct pool *pool;
+	struct snapshot *_Atomic snapshots[MAX_SNAPSHOTS];
+	_Atomic unsigned nr_saves;
 	bool has_store;
 	_Atomic bool over;
 };
@@ -48,7 +58,7 @@ struct life {
 	_Atomic bool killed;
 };
 
-static _Atomic uint64_t next_stamp, nr_completed, nr_pages_verified, nr_killed;
+static _Atomic uint64_t next_stamp, nr_completed, nr_pages_verified, nr_killed, nr_clones_saved;
 
 static unsigned below(unsigned *seed, unsigned limit)
 {
@@ -194,13 +204,35 @@ static void note_event(void *life, enum guest_event event, const char *message)
 		((struct life *)life)->killed = true;
 }
 
+/* Its vCPUs have stopped, but reclaim and the meddling go on. Reading it may fail. */
+static void save(struct life *life)
+{
+	struct round *round = life->round;
+	struct snapshot *snapshot = zalloc(sizeof(*snapshot));
+
+	snapshot->nr_pages = life->nr_pages;
+	memcpy(snapshot->stamps, life->stamps, sizeof(life->stamps));
+	if (round->nr_saves >= MAX_SNAPSHOTS || !rig_save(life->guest, &snapshot->memory)) {
+		free(snapshot);
+		return;
+	}
+
+	unsigned place = round->nr_saves++;
+
+	nr_clones_saved += !!guest_config(life->guest)->origin;
+	if (place < MAX_SNAPSHOTS) {
+		round->snapshots[place] = snapshot;
+	} else {
+		rig_discard(&snapshot->memory);
+		free(snapshot);
+	}
+}
+
 /* A guest that is paused for memory is ended, sooner or later, except the last of a round. */
 static void live(struct life *life, unsigned *seed)
 {
 	struct error error;
 
-	memset(life->stamps, 0, sizeof(life->stamps));
-	life->killed = false;
 	life->nr_running = NR_VCPUS;
 	balloon_attach(life->guest, false, below(seed, 4));
 	/* The model does not follow targets, so nobody may wait for one. */
@@ -216,6 +248,8 @@ static void live(struct life *life, unsigned *seed)
 		usleep(1000);
 	nr_completed += !life->nr_running;
 	nr_killed += life->killed;
+	if (!life->nr_running && !life->killed && below(seed, 2))
+		save(life);
 	guest_set_dying(life->guest);
 	for (unsigned i = 0; i < NR_VCPUS; i++)
 		thread_join(&life->vcpus[i].thread);
@@ -223,7 +257,11 @@ static void live(struct life *life, unsigned *seed)
 
 static int load_nothing(void *context, struct error *error)
 {
-	(void)context, (void)error;
+	struct life *life = context;
+
+	(void)error;
+	memset(life->stamps, 0, sizeof(life->stamps));
+	life->killed = false;
 	return 0;
 }
 
@@ -247,7 +285,15 @@ static void owner_main(void *argument)
 			.nr_pages = MAX_GUEST_PAGES - below(seed, MAX_GUEST_PAGES * 3 / 4),
 			.policy = { BUDDY_POLICY_PREFERRED, BIT(below(seed, 2)) },
 			.populate = !below(seed, 16) });
+		struct snapshot *snapshot = round->snapshots[below(seed, MAX_SNAPSHOTS)];
 
+		memset(life->stamps, 0, sizeof(life->stamps));
+		life->killed = false;
+		if (snapshot) {
+			config.origin = &snapshot->memory;
+			config.nr_pages = snapshot->nr_pages;
+			memcpy(life->stamps, snapshot->stamps, sizeof(life->stamps));
+		}
 		if (guest_create(round->pool, &config, note_event, life, &life->guest, &error))
 			continue;
 		life->nr_pages = config.nr_pages;
@@ -255,7 +301,7 @@ static void owner_main(void *argument)
 			life->is_last = !owner->index && round->over;
 			live(life, seed);
 		} while (!round->over && !below(seed, 3) &&
-			 !guest_restart(life->guest, load_nothing, NULL, &error));
+			 !guest_restart(life->guest, load_nothing, life, &error));
 		guest_destroy(life->guest);
 	}
 	free(life);
@@ -294,7 +340,8 @@ static void meddle(struct pool *pool, unsigned *seed, bool may_change_weather)
 		holds_alloc_contig(pool, 1 + below(seed, BLOCK_PAGES), &pfn, NULL, &error);
 		holds_free_all(pool);
 	} else if (action < 9) {
-		evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE, NULL);
+		evict(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE,
+		      action == 8 ? &(struct reclaim_caller){ 0 } : NULL);
 	} else if (action == 9 && may_change_weather) {
 		change_the_weather(seed);
 	} else if (action < 12) {
@@ -318,7 +365,7 @@ static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUN
 		.pool = POOL(number % 5 == 4 ? 160 * MIB : (has_store ? 17 : 29) * MIB, 2,
 			     number % 8 == 3 ? 0 : swap_mib * MIB,
 			     number % 7 == 3 || number % 7 == 6, has_store,
-			     has_store && number % 6 != 5),
+			     .dedup = has_store && number % 6 != 5),
 		.has_store = has_store,
 	};
 	struct owner owners[NR_OWNERS];
@@ -350,6 +397,10 @@ static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUN
 	for (unsigned counter = 0; counter < NR_COUNTERS; counter++)
 		counters[counter] += pool_counter(round.pool, counter);
 	rig_end_pool(round.pool);
+	for (unsigned i = 0; i < MIN(round.nr_saves, MAX_SNAPSHOTS); i++) {
+		rig_discard(&round.snapshots[i]->memory);
+		free(round.snapshots[i]);
+	}
 }
 
 /* Whether the run has been through what it is for. */
@@ -357,8 +408,9 @@ static bool has_covered(const uint64_t counters[NR_COUNTERS])
 {
 	bool moves = rig_backing == BACKING_MOVE;
 
-	return nr_completed && counters[COUNT_pswpin] && counters[COUNT_swpout_fail] &&
-	       counters[COUNT_zswpin] && counters[COUNT_zswpwb] && counters[COUNT_zswpout_reject] &&
+	return nr_completed && nr_clones_saved && counters[COUNT_snapshot_drop] &&
+	       counters[COUNT_pswpin] && counters[COUNT_swpout_fail] && counters[COUNT_zswpin] &&
+	       counters[COUNT_zswpwb] && counters[COUNT_zswpout_reject] &&
 	       host_nr_failures(HOST_HASH) && counters[COUNT_balloon_returned] &&
 	       counters[COUNT_oom_pause] && host_nr_failures(moves ? HOST_MOVE : HOST_PROTECT) &&
 	       host_nr_failures(moves ? HOST_POPULATE : HOST_COLLAPSE) &&
@@ -366,18 +418,11 @@ static bool has_covered(const uint64_t counters[NR_COUNTERS])
 	       host_nr_failures(HOST_WRITE) && host_nr_failures(HOST_READ);
 }
 
-static unsigned setting(const char *name, unsigned otherwise)
-{
-	const char *text = getenv(name);
-
-	return text ? strtoul(text, NULL, 10) : otherwise;
-}
-
 int main(int argc, char **argv)
 {
-	uint64_t end_ms = now_ms() + 1000 * (uint64_t)setting("MODEL_SECONDS", 10);
+	uint64_t end_ms = now_ms() + 1000 * (uint64_t)rig_setting("MODEL_SECONDS", 10);
 	uint64_t counters[NR_COUNTERS] = { 0 };
-	unsigned seed = setting("MODEL_SEED", 1), number = 0;
+	unsigned seed = rig_setting("MODEL_SEED", 1), number = 0;
 
 	rig_backing = argc > 1 && !strcmp(argv[1], "copy") ? BACKING_COPY : BACKING_MOVE;
 	srandom(seed);
@@ -386,8 +431,9 @@ int main(int argc, char **argv)
 		play_round(number, rand_r(&seed), counters);
 	}
 	printf("%u rounds: %lu guests ran to their end and %lu were killed; %lu pages verified, "
-	       "%lu from the store, %lu swapped in, %lu pauses\n",
+	       "%lu from the store, %lu swapped in, %lu from snapshots, %lu pauses\n",
 	       number, (uint64_t)nr_completed, (uint64_t)nr_killed, (uint64_t)nr_pages_verified,
-	       counters[COUNT_zswpin], counters[COUNT_pswpin], counters[COUNT_oom_pause]);
+	       counters[COUNT_zswpin], counters[COUNT_pswpin], counters[COUNT_snapshot_in],
+	       counters[COUNT_oom_pause]);
 	return 0;
 }

@@ -1,5 +1,3 @@
-#include <fcntl.h>
-
 #include "mm/store/origin.h"
 #include "tests/unit/mm/kit.h"
 
@@ -11,22 +9,6 @@ static uint8_t byte_of(uint64_t page)
 	return page % 8;
 }
 
-static struct saved_memory save(struct guest *guest, const char *path)
-{
-	_Alignas(4096) static uint8_t data[BLOCK_BYTES];
-	struct saved_memory memory = { .fd = open(path, O_RDWR | O_CREAT | O_TRUNC, 0600),
-				       .path = (char *)path,
-				       .id = 42 };
-	struct saved_block block;
-	struct error error;
-
-	for (uint64_t index = 0; index < guest->nr_blocks; index++) {
-		rig_expect_success(guest_read_block(guest, index, &block, data, &error), &error);
-		assert_int_equal(saved_write(&memory, block, data), 0);
-	}
-	return memory;
-}
-
 static struct saved_memory make_snapshot(void)
 {
 	struct pool *pool = POOL(.size_bytes = 32 * MIB);
@@ -35,17 +17,10 @@ static struct saved_memory make_snapshot(void)
 	for (uint64_t page = 0; page < GUEST_PAGES; page++)
 		write_pages(guest, page, 1, byte_of(page));
 
-	struct saved_memory memory = save(guest, "snapshot");
+	struct saved_memory memory = save(guest);
 
 	end_all(pool);
 	return memory;
-}
-
-static void discard(struct saved_memory *memory)
-{
-	close(memory->fd);
-	unlink(memory->path);
-	free(memory->blocks);
 }
 
 static void expect_as_saved(struct guest *guest, uint64_t first, uint64_t end)
@@ -78,7 +53,7 @@ TEST(the_neighbours_of_an_untouched_page_are_not_taken_for_zeros)
 	expect_sound(pool);
 	expect_as_saved(clone, 0, GUEST_PAGES);
 	end_all(pool);
-	discard(&memory);
+	rig_discard(&memory);
 }
 
 TEST(only_pages_that_equal_the_files_are_dropped)
@@ -101,7 +76,7 @@ TEST(only_pages_that_equal_the_files_are_dropped)
 	assert_int_equal(drop_clean(clone, 1), BLOCK_PAGES / 8);
 	expect_as_saved(clone, 9, GUEST_PAGES);
 	end_all(pool);
-	discard(&memory);
+	rig_discard(&memory);
 }
 
 TEST(a_clone_is_saved_with_what_it_has_not_touched_and_without_what_it_has_given_up)
@@ -115,15 +90,15 @@ TEST(a_clone_is_saved_with_what_it_has_not_touched_and_without_what_it_has_given
 	inflate(clone, 1, 1);
 	balloon_report_free(clone, 2, 1);
 
-	struct saved_memory second = save(clone, "second");
+	struct saved_memory second = save(clone);
 	struct guest *next = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .origin = &second);
 
 	assert_int_equal(guest_stat(next, STAT_BALLOONED), 1);
 	assert_true(pages_hold(next, 0, 3, 0) && pages_hold(next, 3, 1, 9));
 	expect_as_saved(next, 4, GUEST_PAGES);
 	end_all(pool);
-	discard(&memory);
-	discard(&second);
+	rig_discard(&memory);
+	rig_discard(&second);
 }
 
 TEST(a_page_from_another_place_of_the_file_does_not_pass)
@@ -138,7 +113,7 @@ TEST(a_page_from_another_place_of_the_file_does_not_pass)
 	assert_int_equal(guest_read(clone, PAGE_BYTES, &byte, 1, &error), 0);
 	assert_int_equal(guest_read(clone, BLOCK_BYTES + PAGE_BYTES, &byte, 1, &error), -EBADMSG);
 	end_all(pool);
-	discard(&memory);
+	rig_discard(&memory);
 }
 
 TEST(pages_that_watched_clones_no_longer_touch_are_no_longer_fetched)
@@ -155,7 +130,7 @@ TEST(pages_that_watched_clones_no_longer_touch_are_no_longer_fetched)
 		guest_destroy(clone);
 	}
 	end_all(pool);
-	discard(&memory);
+	rig_discard(&memory);
 }
 
 TEST(a_fault_that_waits_for_memory_is_served_from_the_reserve_once_that_is_lent)

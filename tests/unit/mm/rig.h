@@ -16,6 +16,7 @@ struct pool_plan {
 	unsigned nr_nodes;   /* equal ones; 0 means 1 */
 	uint64_t swap_bytes; /* in the file "swap" of the working directory */
 	bool prefault, compress, dedup;
+	uint64_t dma_bytes; /* the size of a DMA zone, at the bottom */
 };
 
 #define POOL(...) rig_pool((struct pool_plan){ __VA_ARGS__ })
@@ -29,8 +30,16 @@ struct guest *rig_guest(struct pool *pool, struct guest_config config);
 /* Checks the pool, and that everything in it is free, and destroys it. */
 void rig_end_pool(struct pool *pool);
 
+/* A number from the environment. */
+unsigned rig_setting(const char *name, unsigned otherwise);
 void rig_ignore_event(void *context, enum guest_event event, const char *message);
 void rig_expect_success(int ret, const struct error *error);
 uint8_t *rig_page(const struct guest *guest, uint64_t page);
+/* Noise at the start, and zeros after it. Equal seeds give equal pages. */
+void rig_make_page(void *page, uint64_t seed, size_t noise_bytes);
+
+/* Saves a guest's memory in a file that is unlinked at once. Returns false if reading it failed. */
+bool rig_save(struct guest *guest, struct saved_memory *memory);
+void rig_discard(struct saved_memory *memory);
 
 #endif
