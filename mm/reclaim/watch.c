@@ -82,7 +82,7 @@ void watch_touch(struct guest *guest, struct block *block, unsigned i)
 	pages_activate(guest, block, &pages);
 	pool_count(guest->pool, COUNT_pgactivate, nr_inactive - block->stats[STAT_INACTIVE]);
 	guest->reclaim->overhead_us += cost_us + FAULT_COST_FACTOR * (now_us() - start_us);
-	block->history.touched_ms = start_us / 1000;
+	block->history.touched_ms = now_ms();
 	if (block->stats[STAT_INACTIVE])
 		return;
 	/* A huge block that is to be watched by page need not wait for that. */

@@ -88,11 +88,22 @@ PACKAGES = [
     "inspect",
 ]
 
+WRAPPED = {
+    "reclaim": [
+        "pthread_mutex_lock",
+        "waiter_sleep",
+    ],
+    "rules": [
+        "cond_wait_until",
+        "now_ms",
+    ],
+}
+
 [cc_binary(
     name = package,
     testonly = True,
     srcs = [package + "_test.c"],
-    linkopts = ["-Wl,--wrap=pthread_mutex_lock,--wrap=waiter_sleep"] if package == "reclaim" else [],
+    linkopts = ["-Wl,--wrap=" + call for call in WRAPPED.get(package, [])],
     deps = [":kit"] + (["//mm/inspect:report"] if package == "inspect" else []),
 ) for package in PACKAGES]
 

@@ -6,6 +6,23 @@
 #define EIGHTH 480 /* bytes of noise in a page that packs 8:1 */
 #define HALF (PAGE_BYTES / 2)
 
+/* The linker's --wrap lets a test put the memory manager's clock forward. */
+static _Atomic uint64_t skipped_ms;
+
+uint64_t __real_now_ms(void);
+bool __real_cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *lock, uint64_t deadline_ms);
+
+uint64_t __wrap_now_ms(void)
+{
+	return __real_now_ms() + skipped_ms;
+}
+
+bool __wrap_cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *lock, uint64_t deadline_ms)
+{
+	return __real_cond_wait_until(
+		cond, lock, deadline_ms == NEVER ? NEVER : excess(deadline_ms, skipped_ms));
+}
+
 /* A guest, and a thread that goes through its pages. Set the members up to `hot_pages`. */
 struct job {
 	const char *name;
@@ -223,15 +240,29 @@ TEST(swap_that_a_kill_has_emptied_is_used_at_once)
 	job_run(pool, &big);
 	job_start(pool, &job);
 	wait_for(big.events.count[GUEST_KILLED]);
+	guest_destroy(big.guest);
+	job_finish(&job);
 	expect_text(big.events.why_killed, "with 80 MiB");
 	expect_text(big.events.why_killed, "Swap: 64 MiB of 64 MiB used. Guaranteed or pinned: 18");
 	expect_text(big.events.why_killed, "make --swap larger");
-	guest_destroy(big.guest);
-	job_finish(&job);
 	end_all(pool);
 }
 
-/* Work is counted in the pages that the store is offered and refuses. */
+static uint64_t nr_passes(struct pool *pool)
+{
+	const char *name;
+	uint64_t value, sum = 0;
+
+	for (unsigned index = 0; (name = buddy_counter_at(pool->buddy, index, &value)); index++)
+		if (strstr(name, "allocstall"))
+			sum += value;
+	return sum;
+}
+
+/*
+ * Work is counted in the pages that the store is offered and refuses. A pass over a large pool
+ * takes minutes, so what reclaim knows of them must not expire.
+ */
 TEST(a_verdict_takes_about_one_try_of_each_page)
 {
 	struct pool *pool = POOL(256 * MIB, .compress = true);
@@ -241,10 +272,15 @@ TEST(a_verdict_takes_about_one_try_of_each_page)
 
 	job_start(pool, &job);
 	wait_for(job.events.count[GUEST_PAUSED]);
+	for (unsigned minute = 0; minute < 3; minute++) {
+		uint64_t before = nr_passes(pool);
 
-	uint64_t nr_rejected = pool_counter(pool, COUNT_zswpout_reject);
-
-	assert_in_range(nr_rejected, PAGES(200 * MIB), PAGES(256 * MIB) * 3 / 2);
+		skipped_ms += 60000;
+		wait_for(nr_passes(pool) > before + 1);
+	}
+	assert_int_equal(job.events.count[GUEST_PAUSED], 1);
+	assert_in_range(pool_counter(pool, COUNT_zswpout_reject), PAGES(200 * MIB),
+			PAGES(256 * MIB) * 3 / 2);
 	/* Nothing that could shrink is left, but for the block that it has got to. */
 	assert_in_range(guest_stat(job.guest, STAT_RESIDENT) * 112 / 400, 1,
 			guest_stat(job.guest, STAT_STORED) + BLOCK_PAGES);
@@ -314,22 +350,22 @@ TEST(pages_that_guests_share_are_written_back_for_all_of_them)
 TEST(a_snapshot_that_hangs_holds_up_only_its_clone)
 {
 	struct pool *pool = POOL(32 * MIB, .compress = true);
-	struct guest *original = filled_guest(pool, 4 * MIB, 1, EIGHTH);
+	struct guest *original = filled_guest(pool, 8 * MIB, 1, EIGHTH);
 	struct saved_memory snapshot = save(original);
-	struct guest *clone = GUEST(pool, 4 * MIB, .origin = &snapshot);
+	struct guest *clone = GUEST(pool, 8 * MIB, .origin = &snapshot);
 	struct toucher toucher;
 
 	guest_destroy(original);
-	verify(clone, BLOCK_PAGES, 1, EIGHTH);
+	verify(clone, PAGES(6 * MIB), 1, EIGHTH);
 	host_hold(HOST_READ, true);
 	job_run(pool, &(struct job){ .size_bytes = 64 * MIB, .noise_bytes = EIGHTH });
 	wait_for(host_nr_waiting(HOST_READ));
 	/* Nor does a fault of its own hold up the queue for frames. */
-	touch_start(&toucher, clone, BLOCK_PAGES, 1);
+	touch_start(&toucher, clone, PAGES(6 * MIB), 1);
 	job_run(pool, &(struct job){ .size_bytes = 32 * MIB, .noise_bytes = EIGHTH });
 	host_hold(HOST_READ, false);
 	task_finish(&toucher.task);
-	verify(clone, BLOCK_PAGES, 1, EIGHTH);
+	verify(clone, PAGES(6 * MIB), 1, EIGHTH);
 	end_all(pool);
 	rig_discard(&snapshot);
 }
