@@ -252,7 +252,7 @@ static int judge_slots(struct swap *swap, struct error *error)
 	}
 	if (nr_used != swap->nr_used)
 		return fail(error, EUCLEAN, "the swap file miscounts its slots");
-	if (nr_used &&
+	if (swap->end_written &&
 	    (fstat(swap->fd, &status) || (uint64_t)status.st_size < offset_of(swap->end_written)))
 		return fail(error, EUCLEAN, "the swap file %s has been cut short", swap->path);
 	return 0;
