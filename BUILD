@@ -1,7 +1,7 @@
 cc_binary(
     name = "buddyvm",
     visibility = ["//visibility:public"],
-    deps = ["//vmm:cli"],
+    deps = ["//vmm/cli"],
 )
 
 filegroup(

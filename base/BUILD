@@ -8,9 +8,7 @@ cc_library(
     ],
     visibility = [
         "//devices:__subpackages__",
-        "//job:__subpackages__",
         "//mm:__subpackages__",
-        "//oci:__subpackages__",
         "//tests:__subpackages__",
         "//vmm:__subpackages__",
     ],

@@ -50,6 +50,12 @@ void doorbell_clear(int fd);
 /* Closes a descriptor unless it is negative. */
 void close_fd(int fd);
 
+static inline void close_and_clear(int *fd)
+{
+	close_fd(*fd);
+	*fd = -1;
+}
+
 /* A thread that runs one function when it is due, and otherwise uses no CPU. */
 struct worker {
 	struct thread thread;

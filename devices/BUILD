@@ -13,12 +13,6 @@ cc_library(
     ],
 )
 
-cc_library(
-    name = "fs_protocol",
-    hdrs = ["virtio/fs_protocol.h"],
-    visibility = ["//job:__pkg__"],
-)
-
 # For tests that compile the library themselves, under a sanitizer.
 filegroup(
     name = "sources",

@@ -1,87 +1,40 @@
-cc_library(
+load("//vmm:defs.bzl", "vmm_package")
+
+vmm_package(
     name = "vmm",
-    srcs = glob([
-        "*.c",
-        "boot/*.c",
-        "snapshot/*.c",
-    ]),
-    hdrs = glob([
-        "*.h",
-        "boot/*.h",
-        "snapshot/*.h",
-    ]),
-    linkopts = ["-lfdt"],
-    visibility = ["//tests:__subpackages__"],
-    deps = [
-        "//devices",
-        "//mm",
-        "//base",
-    ],
+    deps = ["//vmm/snapshot"],
 )
 
-cc_library(
-    name = "options",
-    srcs = glob(["options/*.c"]),
-    hdrs = glob(["options/*.h"]),
-    visibility = ["//tests:__subpackages__"],
-    deps = [
-        ":vmm",
-        "//job:config",
-    ],
-)
-
-cc_library(
-    name = "monitor",
-    srcs = glob(["monitor/*.c"]),
-    hdrs = glob(["monitor/*.h"]),
-    visibility = ["//tests:__subpackages__"],
-    deps = [
-        ":options",
-        "//mm/inspect:report",
-    ],
-)
-
-cc_library(
-    name = "cli",
-    srcs = glob([
-        "cli/**/*.c",
-        "cli/**/*.h",
-    ]),
-    linkstatic = True,
-    # Only clients use these. As shared libraries they would add 0.4 MiB to every pool's RSS.
-    linkopts = [
-        "-l:libedit.a",
-        "-l:libncurses.a",
-        "-l:libtinfo.a",
-        "-l:libbsd.a",
-    ],
-    visibility = [
-        "//:__pkg__",
-        "//tests:__subpackages__",
-    ],
-    deps = [
-        ":monitor",
-        "//job",
-        "//oci",
-    ],
-)
-
-# For tests that compile the library themselves, under a sanitizer.
+# For the fuzzers, which compile it themselves.
 filegroup(
     name = "sources",
-    srcs = glob(
-        [
-            "**/*.c",
-            "**/*.h",
-        ],
-        exclude = ["cli/**"],
-    ),
+    srcs = [
+        ":fuzzed",
+        "//vmm/boot:fuzzed",
+        "//vmm/job:fuzzed",
+        "//vmm/machine:fuzzed",
+        "//vmm/monitor:fuzzed",
+        "//vmm/options:fuzzed",
+        "//vmm/snapshot:fuzzed",
+    ],
     visibility = ["//tests:__subpackages__"],
 )
 
+# For the test of the layers.
 filegroup(
-    name = "cli_sources",
-    srcs = glob(["cli/**"]),
+    name = "all_files",
+    srcs = [
+        ":files",
+        "//vmm/boot:files",
+        "//vmm/cli:files",
+        "//vmm/client:files",
+        "//vmm/job:files",
+        "//vmm/machine:files",
+        "//vmm/monitor:files",
+        "//vmm/oci:files",
+        "//vmm/options:files",
+        "//vmm/snapshot:files",
+    ],
     visibility = ["//tests:__subpackages__"],
 )
 

@@ -2,12 +2,14 @@
 #include <unistd.h>
 
 #include "base/file.h"
+#include "vmm/boot/boot.h"
 #include "vmm/boot/cmdline.h"
-#include "vmm/mail.h"
+#include "vmm/pending.h"
+#include "vmm/snapshot/save.h"
 
 /* What a guest can repeat at will is reported at most this often. */
 #define EVENT_PAUSE_MS 1000
-#define DRIVER_PATIENCE_MS 30000
+#define DRIVER_TIMEOUT_MS 30000
 /* Keeps a guest that resets at once from flooding the clients with events. */
 #define RESTART_PAUSE_US 250000
 
@@ -106,20 +108,30 @@ static int check_files(const struct vm *vm, struct error *error)
 static int boot(void *context, struct error *error)
 {
 	struct vm *vm = context;
-	int ret = machine_create(&vm->vmm->kvm, &vm->config, vm->guest, vm->console,
-				 &mail_machine_ops, vm, &vm->machine, error);
+	const struct snapshot *snapshot = vm->config.snapshot;
+	struct machine plan = { .kvm = &vm->vmm->kvm,
+				.config = &vm->config,
+				.guest = vm->guest,
+				.console = vm->console,
+				.cpuid = vm->vmm->kvm.cpuid,
+				.ops = &pending_machine_ops,
+				.context = vm };
+	int ret = snapshot ? snapshot_load(snapshot, &plan, error)
+			   : boot_load(vm->guest, &vm->config, &plan.entry, error);
 
+	if (!ret)
+		ret = machine_create(&plan, &vm->machine, error);
 	vm->is_32_bit = !ret && vm->machine->entry.is_32_bit;
 	return ret;
 }
 
 static int restore(struct vm *vm, struct error *error)
 {
-	int ret = mail_set_restoring(vm, true, error);
+	int ret = pending_set_restoring(vm, true, error);
 
 	if (!ret)
-		ret = machine_restore(vm->machine, error);
-	if (mail_set_restoring(vm, false, error))
+		ret = snapshot_restore(vm->machine, error);
+	if (pending_set_restoring(vm, false, error))
 		return -EIO;
 	if (!ret)
 		machine_freeze_devices(vm->machine, false);
@@ -150,7 +162,7 @@ static void restart(struct vm *vm)
 	struct pool *pool = vm->vmm->pool;
 	struct error error;
 	/* Its disks' bounce buffers stay, or a neighbour could take their frames. */
-	bool holds_buffers = has_direct_disk(&vm->config) && !bounce_attach(pool, &error);
+	bool keeps_buffers = has_direct_disk(&vm->config) && !bounce_attach(pool, &error);
 
 	power_down(vm);
 	usleep(RESTART_PAUSE_US);
@@ -164,7 +176,7 @@ static void restart(struct vm *vm)
 		vm_apply_run_state(vm);
 	}
 	pthread_mutex_unlock(&vm->control_lock);
-	if (holds_buffers)
+	if (keeps_buffers)
 		bounce_detach(pool);
 	if (ret) {
 		error_prefix(&error, "cannot restart");
@@ -223,40 +235,40 @@ static void vm_main(void *argument)
 {
 	uint64_t quiet_until_ms = 0, reported_balloon = 0;
 	struct vm *vm = argument;
-	struct vm_mail mail;
+	struct pending_events pending;
 
 	do {
-		mail = mail_wait(vm, quiet_until_ms);
-		if (mail.memory_changed && !mail.end)
-			follow_memory(vm, mail.pause_message.text);
-		if (mail.balloon_changed &&
+		pending = pending_wait(vm, quiet_until_ms);
+		if (pending.memory_changed && !pending.end)
+			follow_memory(vm, pending.pause_message.text);
+		if (pending.balloon_changed &&
 		    guest_stat(vm->guest, STAT_BALLOONED) != reported_balloon) {
 			reported_balloon = guest_stat(vm->guest, STAT_BALLOONED);
 			quiet_until_ms = now_ms() + EVENT_PAUSE_MS;
 			emit(vm, VM_BALLOON_CHANGED, NULL);
 		}
-		for (unsigned i = 0; i < mail.nr_host_errors; i++) {
+		for (unsigned i = 0; i < pending.nr_host_errors; i++) {
 			quiet_until_ms = now_ms() + EVENT_PAUSE_MS;
-			report_host_error(vm, &mail.host_errors[i]);
+			report_host_error(vm, &pending.host_errors[i]);
 		}
-		if (mail.panicked)
+		if (pending.panicked)
 			emit(vm, VM_PANICKED, NULL);
 		if (now_ms() >= vm->drivers_due_ms && !vm_is_running(vm))
-			vm->drivers_due_ms = now_ms() + DRIVER_PATIENCE_MS;
+			vm->drivers_due_ms = now_ms() + DRIVER_TIMEOUT_MS;
 		if (now_ms() >= vm->drivers_due_ms ||
-		    (mail.end && mail.end <= END_CRASH && vm->drivers_due_ms != NEVER))
+		    (pending.end && pending.end <= END_CRASH && vm->drivers_due_ms != NEVER))
 			check_drivers(vm);
-		if (mail.end == END_RESET && vm->config.restart_on_reset) {
+		if (pending.end == END_RESET && vm->config.restart_on_reset) {
 			restart(vm);
-			mail.end = END_NONE;
+			pending.end = END_NONE;
 		}
-	} while (!mail.end);
+	} while (!pending.end);
 
-	vm->end_reason = mail.end;
-	vm->end_message = mail.end_message;
-	if (*mail.end_message.text)
-		pool_log(vm->vmm->pool, "%s: %s", vm_name(vm), mail.end_message.text);
-	if (mail.end == END_PANIC && !vm->config.continue_on_panic)
+	vm->end_reason = pending.end;
+	vm->end_message = pending.end_message;
+	if (*pending.end_message.text)
+		pool_log(vm->vmm->pool, "%s: %s", vm_name(vm), pending.end_message.text);
+	if (pending.end == END_PANIC && !vm->config.continue_on_panic)
 		emit(vm, VM_PANICKED, NULL);
 	power_down(vm);
 	guest_release(vm->guest);
@@ -296,7 +308,7 @@ static void prepare_warnings(struct vm *vm)
 	const char *word =
 		is_linux && vm->config.append ? cmdline_find_harmful(vm->config.append) : NULL;
 
-	vm->drivers_due_ms = is_linux ? now_ms() + DRIVER_PATIENCE_MS : NEVER;
+	vm->drivers_due_ms = is_linux ? now_ms() + DRIVER_TIMEOUT_MS : NEVER;
 	if (!word)
 		return;
 	error_set(&vm->warning, 0,
@@ -318,7 +330,7 @@ int vm_start(struct vm *vm, struct error *error)
 		if (vm->config.disks[i].temporary)
 			ret = changes_create(&vm->config.disks[i].changes_fd, error);
 	if (!ret)
-		ret = guest_create(vm->vmm->pool, &vm->config.memory, mail_memory_event, vm,
+		ret = guest_create(vm->vmm->pool, &vm->config.memory, pending_memory_event, vm,
 				   &vm->guest, error);
 	if (!ret)
 		ret = boot(vm, error);
@@ -329,7 +341,7 @@ int vm_start(struct vm *vm, struct error *error)
 	for (unsigned i = 0; i < VM_MAX_FILES; i++)
 		vm->files[i] = file_identify(reopened_file(&vm->config, i));
 	if (!vm->config.restart_on_reset)
-		vm_config_close(&vm->config.initrd_fd);
+		close_and_clear(&vm->config.initrd_fd);
 	/* Only now, so that a launch that fails leaves the last run's log alone. */
 	if (!ret && vm->config.serial == SERIAL_FILE)
 		ret = open_serial_file(vm, error);
@@ -352,6 +364,7 @@ void vm_free(struct vm *vm)
 	if (vm->console)
 		console_put(vm->console);
 	close_fd(vm->serial_fd);
+	snapshot_destroy(vm->config.snapshot);
 	vm_config_clear(&vm->config);
 	free(vm);
 }

@@ -79,7 +79,7 @@ int vmm_launch(struct vmm *vmm, struct vm_config *config, const void *owner, str
 	vm->owner = owner;
 	vm->serial_fd = -1;
 	vm->config = *config;
-	memset(config, 0, sizeof(*config));
+	vm_config_init(config);
 
 	pthread_mutex_lock(&vmm->lock);
 	int ret = enlist(vmm, vm, error);

@@ -14,7 +14,7 @@
 #ifndef VMM_VMM_H
 #define VMM_VMM_H
 
-#include "vmm/machine.h"
+#include "vmm/machine/machine.h"
 
 #define VM_MAX_LOGGED_ERRORS 32
 #define VM_MAX_FILES (2 + VM_MAX_DISKS) /* that a restart opens again */
@@ -32,7 +32,7 @@ enum vm_event {
 };
 
 /* What other threads leave for the vm thread. */
-struct vm_mail {
+struct pending_events {
 	bool balloon_changed, memory_changed, panicked;
 	struct host_error host_errors[VM_MAX_DEVICES]; /* at most one for each file or tap */
 	unsigned nr_host_errors;
@@ -70,9 +70,9 @@ struct vm {
 	uint64_t drivers_due_ms;
 	struct file_id files[VM_MAX_FILES]; /* as they were at its first boot */
 
-	pthread_mutex_t mail_lock;
-	pthread_cond_t mail_arrived;
-	struct vm_mail mail;
+	pthread_mutex_t pending_lock;
+	pthread_cond_t event_arrived;
+	struct pending_events pending;
 	bool is_ending; /* the vm thread has taken that mail, and will not restart it */
 	bool restoring; /* so its launch cannot wait for a fault that is not served */
 };

@@ -8,7 +8,6 @@ fuzz_library(
         "//base:sources",
         "//devices:sources",
         "//guest:agent_shared_sources",
-        "//job:sources",
         "//mm:sources",
         "//vmm:sources",
     ],

@@ -4,42 +4,43 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "job/link.h"
 #include "tests/fuzz/fixture.h"
+#include "vmm/job/agent.h"
 
-static void check_end(const struct link *link)
+static void check_end(const struct agent_connection *agent)
 {
-	assert(link->state >= LINK_EXITED && link->status >= 0 && link->status <= UINT8_MAX);
-	assert((link->state == LINK_FAILED) == !!*link->error.text);
-	for (const char *c = link->error.text; *c; c++)
+	assert(agent->state >= AGENT_EXITED && agent->status >= 0 && agent->status <= UINT8_MAX);
+	assert((agent->state == AGENT_FAILED) == !!*agent->error.text);
+	for (const char *c = agent->error.text; *c; c++)
 		assert(*c >= ' ' && *c <= '~');
 }
 
 void fuzz(struct input *input)
 {
-	static struct link link;
+	static struct agent_connection agent;
 	int ends[2], zeros = open("/dev/zero", O_RDWR);
 	size_t piece = take(input, 1) + 1;
 
 	if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends))
 		abort();
-	link_init(&link, ends[0], (int[]){ zeros, zeros, zeros });
-	while (link.state < LINK_EXITED) {
+	agent_init(&agent, ends[0], (int[]){ zeros, zeros, zeros });
+	while (agent.state < AGENT_EXITED) {
 		struct input next = take_bytes(input, piece);
-		struct pollfd fds[LINK_NR_FDS];
+		struct pollfd fds[AGENT_NR_FDS];
 
 		if (!next.size || send(ends[1], next.bytes, next.size, MSG_NOSIGNAL) < 0)
 			shutdown(ends[1], SHUT_WR);
-		if (link.state == LINK_READY)
-			link.state = LINK_STARTING;
-		link_prepare(&link, fds);
-		assert(poll(fds, LINK_NR_FDS, 0) > 0);
-		link_work(&link, fds);
+		if (agent.state == AGENT_READY)
+			agent.state = AGENT_STARTING;
+		agent_prepare(&agent, fds);
+		assert(poll(fds, AGENT_NR_FDS, 0) > 0);
+		agent_work(&agent, fds);
 		/* However much the agent says that it has consumed, while it reads nothing. */
-		assert(link.channel.out_size <= STREAM_CHUNK_BYTES + sizeof(struct message_header));
+		assert(agent.channel.out_size <=
+		       STREAM_CHUNK_BYTES + sizeof(struct message_header));
 	}
-	check_end(&link);
-	channel_close(&link.channel);
+	check_end(&agent);
+	channel_close(&agent.channel);
 	close(ends[1]);
 	close(zeros);
 }

@@ -88,10 +88,11 @@ static void load(const struct vm_config *config, const struct kernel *kernel, st
 
 void fuzz(struct input *input)
 {
-	struct vm_config config = { 0 };
+	struct vm_config config;
 	struct error error = { "" };
 	struct kernel kernel;
 
+	vm_config_init(&config);
 	take_machine(input, &config);
 	off_t initrd_bytes = take(input, 2) * INITRD_UNIT_BYTES;
 

@@ -9,8 +9,8 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "job/share/server.h"
 #include "tests/fuzz/fixture.h"
+#include "vmm/job/share/server.h"
 
 #define MAX_REQUESTS 64
 #define SERVER_ID 256
@@ -103,12 +103,13 @@ static void converse(struct server *server, int socket, struct input *input)
 
 static void serve(int scratch, unsigned flags, const struct stat *before, struct input *input)
 {
-	struct share share = { .path = "share",
-			       .read_only = flags & FLAG_READ_ONLY,
-			       .fences = &(struct fence){ { before[2].st_dev, before[2].st_ino },
-							  true },
-			       .nr_fences = 1,
-			       .id = SERVER_ID };
+	struct share share = {
+		.path = "share",
+		.read_only = flags & FLAG_READ_ONLY,
+		.submounts = &(struct submount){ { before[2].st_dev, before[2].st_ino }, true },
+		.nr_submounts = 1,
+		.id = SERVER_ID
+	};
 	struct server server = { .share = &share, .nodes.max_fds = flags & FLAG_FEW_FDS ? 1 : 99 };
 	struct error error;
 	int ends[2];

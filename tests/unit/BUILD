@@ -7,8 +7,8 @@
     deps = [library],
 ) for name, library in {
     "base": "//base",
-    "cmdline": "//vmm",
-    "cpuid": "//vmm",
+    "cmdline": "//vmm/boot",
+    "cpuid": "//vmm/machine",
     "sandbox": "//base",
     "uart": "//devices",
 }.items()]
@@ -21,5 +21,5 @@ cc_test(
     linkstatic = True,
     # It makes namespaces of its own.
     tags = ["no-sandbox"],
-    deps = ["//job"],
+    deps = ["//vmm/job"],
 )

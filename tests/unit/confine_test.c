@@ -17,7 +17,7 @@
 #include <cmocka.h>
 #undef fail /* ours is another */
 
-#include "job/confine.h"
+#include "vmm/job/confine.h"
 
 #define NOBODY 65534
 #define REFUSED 77

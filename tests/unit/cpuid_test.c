@@ -6,7 +6,7 @@
 #include <cmocka.h>
 #undef fail /* ours is another */
 
-#include "vmm/cpuid.h"
+#include "vmm/machine/cpuid.h"
 
 /* An Intel host with AMX, as KVM describes it, less the leaves that are passed on as they are. */
 static const struct kvm_cpuid_entry2 intel[] = {

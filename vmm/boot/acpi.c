@@ -2,7 +2,7 @@
 #include "devices/power.h"
 #include "vmm/boot/aml.h"
 #include "vmm/boot/loader.h"
-#include "vmm/cpuid.h"
+#include "vmm/machine/cpuid.h"
 
 #define OEM_ID "BUDDY "
 #define HEADER_LENGTH_OFFSET 4

@@ -5,7 +5,7 @@
 #include "devices/pci/bus.h"
 #include "devices/power.h"
 #include "devices/uart.h"
-#include "vmm/config.h"
+#include "vmm/machine/config.h"
 
 #define OP_NAME "\x08"
 #define OP_BYTE "\x0a"

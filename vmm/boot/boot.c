@@ -139,7 +139,7 @@ static int load_images(struct loader *loader)
 
 	if (!ret && (ret = kernel_parse(&kernel, &loader->kernel, loader->error)))
 		error_prefix(loader->error, config->kernel);
-	if (!ret && config->initrd_fd)
+	if (!ret && config->initrd_fd >= 0)
 		initrd = (struct file){ config->initrd_fd,
 					MAX(lseek(config->initrd_fd, 0, SEEK_END), 0) };
 	if (!ret && config->initrd)

@@ -8,19 +8,8 @@
 #ifndef VMM_BOOT_BOOT_H
 #define VMM_BOOT_BOOT_H
 
-#include "vmm/config.h"
-
-/* How the first vCPU starts: with flat segments, interrupts off, and these. */
-struct boot_entry {
-	uint64_t ip, si, bx;
-	uint64_t gdt;
-	uint64_t page_table;    /* not 0: in long mode */
-	uint64_t generation_id; /* its address */
-	bool is_linux, is_32_bit;
-};
-
-#define BOOT_CODE_SELECTOR 0x10
-#define BOOT_DATA_SELECTOR 0x18
+#include "vmm/machine/config.h"
+#include "vmm/machine/entry.h"
 
 int boot_load(struct guest *guest, const struct vm_config *config, struct boot_entry *entry,
 	      struct error *error);

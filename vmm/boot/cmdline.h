@@ -2,7 +2,7 @@
 #ifndef VMM_BOOT_CMDLINE_H
 #define VMM_BOOT_CMDLINE_H
 
-#include "vmm/config.h"
+#include "vmm/machine/config.h"
 
 /* The user's text with our words added where the kernel sees them. The caller frees it. */
 char *cmdline_compose(const char *text, unsigned nr_devices, uint64_t dtb_address);

@@ -4,7 +4,7 @@
 
 #include "devices/uart.h"
 #include "vmm/boot/loader.h"
-#include "vmm/cpuid.h"
+#include "vmm/machine/cpuid.h"
 
 #define IOAPIC_PHANDLE 1
 #define RISING_EDGE 0 /* in the binding of the CE4100 I/O APIC */

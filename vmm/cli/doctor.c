@@ -5,7 +5,7 @@
 #include "base/sandbox.h"
 #include "mm/mm.h"
 #include "vmm/cli/cli.h"
-#include "vmm/kvm.h"
+#include "vmm/machine/kvm.h"
 
 static int check_kvm(struct error *error)
 {
@@ -65,7 +65,7 @@ static int check_tap(struct error *error)
 	return 0;
 }
 
-enum status cli_doctor(int argc, const char *const *argv, struct error *error)
+int cli_doctor(int argc, const char *const *argv, struct error *error)
 {
 	static const struct {
 		const char *name, *good;
@@ -83,7 +83,7 @@ enum status cli_doctor(int argc, const char *const *argv, struct error *error)
 		{ "network", "/dev/net/tun is usable", check_tap, false },
 		{ "seccomp", "system-call filters work", sandbox_enable, false },
 	};
-	enum status status = STATUS_DONE;
+	int ret = 0;
 
 	(void)argc, (void)argv;
 	for (size_t i = 0; i < ARRAY_SIZE(checks); i++) {
@@ -93,11 +93,9 @@ enum status cli_doctor(int argc, const char *const *argv, struct error *error)
 		printf("%-13s %-8s %s\n", checks[i].name,
 		       passed ? "ok" : (checks[i].essential ? "MISSING" : "limited"),
 		       passed ? checks[i].good : problem.text);
-		if (!passed && checks[i].essential) {
-			error_set(error, 0,
-				  "this host cannot run guests until what is MISSING is mended");
-			status = STATUS_FAILED;
-		}
+		if (!passed && checks[i].essential)
+			ret = fail(error, ENOTSUP,
+				   "this host cannot run guests until what is MISSING is mended");
 	}
-	return status;
+	return ret;
 }

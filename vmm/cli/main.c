@@ -5,7 +5,7 @@
 
 #include "vmm/cli/cli.h"
 #include "vmm/monitor/command.h"
-#include "vmm/options/options.h"
+#include "vmm/oci/arguments.h"
 #include "vmm/version.h"
 
 #define SYNOPSIS_COLUMNS 38
@@ -15,7 +15,7 @@ struct subcommand {
 	subcommand_fn *run;
 	unsigned option_groups;
 	int min_words, max_words;
-	void (*print_own_options)(void); /* if it has options and help of its own */
+	const struct option_spec *own_options; /* if it has these and help of its own */
 };
 
 static const struct subcommand subcommands[] = {
@@ -81,9 +81,9 @@ static const struct subcommand subcommands[] = {
 		.name = "oci",
 		.arguments = "VERB [OPTION...] ID",
 		.help = "the runtime for podman and containerd",
-		.run = cli_oci,
+		.run = oci_main,
 		.max_words = INT_MAX,
-		.print_own_options = oci_print_option_names,
+		.own_options = oci_options,
 	},
 	{
 		.name = "doctor",
@@ -97,18 +97,6 @@ static const struct subcommand subcommands[] = {
 	for (const struct subcommand *(each) = subcommands;                                        \
 	     (each) < subcommands + ARRAY_SIZE(subcommands); (each)++)
 
-static void print_options(const char *title, enum option_group group)
-{
-	printf("\n%s:\n", title);
-	for (const struct option_spec *option = options_of(group); option->name; option++) {
-		int used =
-			printf("  --%s %s", option->name, option->argument ? option->argument : "");
-
-		printf("%s%*s%s\n", used < HELP_COLUMN ? "" : "\n",
-		       used < HELP_COLUMN ? HELP_COLUMN - used : HELP_COLUMN, "", option->help);
-	}
-}
-
 /* Of one subcommand, or of all. */
 static void print_help(const struct subcommand *only)
 {
@@ -121,13 +109,13 @@ static void print_help(const struct subcommand *only)
 			       SYNOPSIS_COLUMNS - (int)strlen(subcommand->name),
 			       subcommand->arguments, subcommand->help);
 	if (groups & OPTIONS_POOL)
-		print_options("POOL", OPTIONS_POOL);
+		option_print_help("POOL", options_of(OPTIONS_POOL));
 	if (groups & OPTIONS_GUEST)
-		print_options("GUEST", OPTIONS_GUEST);
+		option_print_help("GUEST", options_of(OPTIONS_GUEST));
 	if (groups & OPTIONS_JOB)
-		print_options("JOB", OPTIONS_JOB);
+		option_print_help("JOB", options_of(OPTIONS_JOB));
 	if (groups & OPTIONS_PROCESS)
-		print_options("For run and serve", OPTIONS_PROCESS);
+		option_print_help("For run and serve", options_of(OPTIONS_PROCESS));
 	if (groups)
 		puts("\nA SIZE is like 512M, 1.5g or 2GiB; a bare number is MiB.");
 	puts("\n'buddyvm monitor SOCKET help' lists the monitor's commands.\n"
@@ -137,14 +125,13 @@ static void print_help(const struct subcommand *only)
 		     "fails.");
 }
 
-static void print_option_names(unsigned groups)
+static void print_option_names(const struct subcommand *subcommand)
 {
-	for (unsigned group = OPTIONS_POOL; group <= OPTIONS_JOB; group <<= 1) {
-		if (!(groups & group))
-			continue;
-		for (const struct option_spec *option = options_of(group); option->name; option++)
-			printf("--%s\n", option->name);
-	}
+	if (subcommand->own_options)
+		option_print_names(subcommand->own_options);
+	for (unsigned group = OPTIONS_POOL; group <= OPTIONS_JOB; group <<= 1)
+		if (subcommand->option_groups & group)
+			option_print_names(options_of(group));
 }
 
 /* For the shell's completion: the subcommands, or the options or monitor commands of one. */
@@ -153,10 +140,8 @@ static void print_completions(const char *name)
 	for_each_subcommand(subcommand) {
 		if (!name)
 			puts(subcommand->name);
-		else if (!strcmp(name, subcommand->name) && subcommand->print_own_options)
-			subcommand->print_own_options();
 		else if (!strcmp(name, subcommand->name))
-			print_option_names(subcommand->option_groups);
+			print_option_names(subcommand);
 	}
 	if (name && !strcmp(name, "monitor"))
 		for_each_command(command)
@@ -164,8 +149,7 @@ static void print_completions(const char *name)
 				puts(command->words);
 }
 
-/* The position of an option, or argc. What follows "--" is a command's, and a value is no option.
- */
+/* The position of an option, or argc. It looks neither beyond "--" nor at the value of --append. */
 static int find_word(int argc, const char *const *argv, const char *word)
 {
 	for (int i = 0; i < argc; i += strcmp(argv[i], "--append") ? 1 : 2) {
@@ -182,27 +166,25 @@ static bool asks_for_help(int argc, const char *const *argv)
 	return find_word(argc, argv, "--help") < argc || find_word(argc, argv, "-h") < argc;
 }
 
-static enum status run_subcommand(const struct subcommand *subcommand, int argc,
-				  const char *const *argv, struct error *error)
+/* This and dispatch() return the exit status. */
+static int run_subcommand(const struct subcommand *subcommand, int argc, const char *const *argv,
+			  struct error *error)
 {
 	bool has_command =
 		(subcommand->option_groups & OPTIONS_JOB) && find_word(argc, argv, "--") < argc;
-	enum status status = STATUS_USAGE;
+	int ret = 0;
 
-	if (!subcommand->print_own_options && asks_for_help(argc, argv)) {
+	if (!subcommand->own_options && asks_for_help(argc, argv))
 		print_help(subcommand);
-		return STATUS_DONE;
-	}
-	if (argc < subcommand->min_words || argc > subcommand->max_words)
-		error_set(error, 0, "usage: buddyvm %s %s", subcommand->name,
-			  subcommand->arguments);
+	else if (argc < subcommand->min_words || argc > subcommand->max_words)
+		ret = fail(error, EUSAGE, "usage: buddyvm %s %s", subcommand->name,
+			   subcommand->arguments);
 	else
-		status = subcommand->run(argc, argv, error);
-	/* A low status would be taken for the command's. */
-	return has_command && status == STATUS_USAGE && *error->text ? STATUS_JOB_FAILED : status;
+		ret = subcommand->run(argc, argv, error);
+	return exit_status(ret, has_command);
 }
 
-static enum status dispatch(int argc, const char *const *argv, struct error *error)
+static int dispatch(int argc, const char *const *argv, struct error *error)
 {
 	if (!argc) {
 		error_set(error, 0, "a subcommand is missing; 'buddyvm --help' lists them");
@@ -230,7 +212,7 @@ static enum status dispatch(int argc, const char *const *argv, struct error *err
 	else
 		error_set(error, 0, "'%.40s' is not a subcommand; 'buddyvm --help' lists them",
 			  argv[0]);
-	return *error->text ? STATUS_USAGE : STATUS_DONE;
+	return *error->text ? STATUS_USAGE : 0;
 }
 
 int main(int argc, char **argv)
@@ -243,8 +225,8 @@ int main(int argc, char **argv)
 			return STATUS_FAILED;
 
 	subcommand_fn *run =
-		strcmp(program_invocation_short_name, "buddyvm-oci") ? dispatch : cli_oci;
-	enum status status = run(argc - 1, (const char *const *)argv + 1, &error);
+		strcmp(program_invocation_short_name, "buddyvm-oci") ? dispatch : oci_main;
+	int status = run(argc - 1, (const char *const *)argv + 1, &error);
 
 	if (fflush(stdout) && !status) {
 		error_set(&error, errno, "cannot write the output");

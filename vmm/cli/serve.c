@@ -1,4 +1,5 @@
-/* The process that holds a pool, under `serve` and `run`. */
+/* The process that has a pool, under `serve` and `run`. */
+#include <fcntl.h>
 #include <malloc.h>
 #include <poll.h>
 #include <signal.h>
@@ -8,8 +9,9 @@
 
 #include "base/sandbox.h"
 #include "vmm/cli/cli.h"
-#include "vmm/cli/terminal.h"
-#include "vmm/options/options.h"
+#include "vmm/client/terminal.h"
+#include "vmm/job/request.h"
+#include "vmm/snapshot/snapshot.h"
 
 struct process {
 	struct options *options;
@@ -17,7 +19,10 @@ struct process {
 	struct vmm vmm;
 	struct monitor monitor;
 	struct terminal terminal;
-	int signals, holder;
+	int signals;
+	/* Under `run`, one of these brings the guest: */
+	int owner_fd;
+	struct request *request;
 };
 
 /* Before any thread exists, so that all of them inherit it. */
@@ -51,16 +56,15 @@ static int prepare_process(struct process *process, struct error *error)
 	return process->signals < 0 ? fail_errno(error, "signalfd") : 0;
 }
 
-static int start_only_guest(struct process *process, struct error *error)
+static int launch_own_guest(struct process *process, struct error *error)
 {
-	struct vm *vm;
-	int ret = vmm_launch(&process->vmm, &process->options->vm, NULL, &vm, error);
+	struct request *request = process->request;
+	int ret = monitor_launch(&process->monitor, request->args, request->fds, request->nr_fds,
+				 error);
 
-	if (ret)
-		return ret;
-	if (vm->config.serial == SERIAL_KEPT || vm->config.serial == SERIAL_STDIO)
-		ret = terminal_start(&process->terminal, &process->monitor, vm->console, error);
-	vm_put(vm);
+	request_close_fds(request);
+	if (!ret && process->terminal.serial_fd >= 0)
+		ret = terminal_start(&process->terminal, &process->monitor, error);
 	return ret;
 }
 
@@ -119,11 +123,11 @@ static int serve(struct process *process, struct error *error)
 	if (!ret && !options->no_seccomp)
 		ret = sandbox_enable(error);
 	malloc_trim(0);
-	if (!ret && process->holder >= 0)
-		monitor_add_holder(monitor, process->holder);
-	else if (!ret && monitor->one_guest)
-		ret = start_only_guest(process, error);
-	if (!ret && process->holder < 0 && options->monitor)
+	if (!ret && process->owner_fd >= 0)
+		monitor_add_owner(monitor, process->owner_fd);
+	else if (!ret && process->request)
+		ret = launch_own_guest(process, error);
+	else if (!ret)
 		ret = listener_publish(&monitor->listener, error);
 	monitor_close(monitor, ret ? END_QUIT : wait_for_end(process));
 	if (terminal_finish(&process->terminal, error))
@@ -132,41 +136,73 @@ static int serve(struct process *process, struct error *error)
 	return ret;
 }
 
-static enum status status_of(enum end_reason reason)
+static int serve_pool(struct process *process, struct error *error)
 {
-	if (reason == END_PANIC || reason == END_CRASH)
-		return STATUS_CRASHED;
-	return reason == END_HOST_ERROR ? STATUS_FAILED : STATUS_DONE;
-}
-
-enum status hold_pool(struct options *options, int holder, struct error *error)
-{
-	struct process process = { .options = options, .holder = holder };
-	enum status status = STATUS_FAILED;
+	struct options *options = process->options;
 
 	options->pool.log = log_line;
-	if (prepare_process(&process, error) || options_lay_out_pool(options, error) ||
-	    pool_create(&options->pool, &process.pool, error))
-		return STATUS_FAILED;
-	if (options_apply_settings(options, process.pool, error))
-		status = STATUS_USAGE;
-	else if (!serve(&process, error))
-		status = status_of(process.monitor.last_end);
-	pool_destroy(process.pool);
-	return status;
+	if (prepare_process(process, error) || options_lay_out_pool(options, error) ||
+	    pool_create(&options->pool, &process->pool, error))
+		return -EIO;
+
+	int ret = options_apply_settings(options, process->pool, error) ? -EUSAGE : 0;
+
+	if (!ret && (serve(process, error) || process->monitor.last_end == END_HOST_ERROR))
+		ret = -EIO;
+	if (!ret &&
+	    (process->monitor.last_end == END_PANIC || process->monitor.last_end == END_CRASH))
+		ret = -ECRASHED;
+	pool_destroy(process->pool);
+	return ret;
 }
 
-enum status cli_serve(int argc, const char *const *argv, struct error *error)
+int serve_one_guest(struct options *options, struct error *error)
+{
+	struct request request = { .args = json_object() };
+	struct process process = { options, .terminal.serial_fd = -1, .owner_fd = -1,
+				   .request = &request };
+	int ret = request_describe_guest(&request, options, error);
+
+	/* The launch opens the snapshot for itself. */
+	snapshot_destroy(options->vm.snapshot);
+	options->vm.snapshot = NULL;
+	if (!ret && (options->vm.serial == SERIAL_KEPT || options->vm.serial == SERIAL_STDIO))
+		ret = request_add_socket(&request, "console", SOCK_STREAM,
+					 &process.terminal.serial_fd, error);
+	if (!ret)
+		ret = serve_pool(&process, error);
+	request_clear(&request, true);
+	return ret;
+}
+
+/* The pool has a session of its own, so that Ctrl-C reaches the command alone. */
+void serve_for_parent(struct options *options, int fd)
+{
+	struct process process = { options, .owner_fd = STDERR_FILENO + 1 };
+	struct error error = { "" };
+
+	setsid();
+	dup2(fd, process.owner_fd);
+	closefrom(process.owner_fd + 1);
+	dup2(open("/dev/null", O_RDONLY), STDIN_FILENO);
+	fcntl(process.owner_fd, F_SETFL, O_NONBLOCK);
+	serve_pool(&process, &error);
+	/* The client gets the error in place of a greeting. */
+	if (*error.text)
+		json_dumpfd(command_error(NULL, error.text), process.owner_fd, 0);
+	_exit(*error.text && write(process.owner_fd, "\n", 1) < 0);
+}
+
+int cli_serve(int argc, const char *const *argv, struct error *error)
 {
 	struct options *options = options_create(NULL);
 	int ret = options_parse(options, OPTIONS_POOL | OPTIONS_PROCESS, argc, argv, error);
 
 	if (!ret && !options->monitor)
-		ret = fail(error, EINVAL,
+		ret = fail(error, EUSAGE,
 			   "serve needs --monitor SOCKET, through which guests are launched");
-
-	enum status status = ret ? STATUS_USAGE : hold_pool(options, -1, error);
-
+	if (!ret)
+		ret = serve_pool(&(struct process){ options, .owner_fd = -1 }, error);
 	options_destroy(options);
-	return status;
+	return ret;
 }

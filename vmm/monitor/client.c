@@ -209,7 +209,7 @@ static void speak_qmp(struct client *client)
 	free(framer);
 	close_descriptors(&client->session);
 	vmm_end_owned(client->session.monitor->vmm, &client->session);
-	if (client->session.holds_pool)
+	if (client->session.owns_pool)
 		doorbell_ring(client->session.monitor->exit_doorbell);
 }
 

@@ -119,7 +119,8 @@ int command_run(struct call *call)
 			       json_string_value(json_object_get(call->args, first->name)),
 			       &call->vm, &call->error);
 	if (!ret && call->command->uses_cache)
-		ret = holds_thread_run(&call->session->monitor->holds_thread, call);
+		ret = holds_thread_run(&call->session->monitor->holds_thread, call->command->run,
+				       call, &call->error);
 	else if (!ret)
 		ret = call->command->run(call);
 	if (call->vm)

@@ -43,8 +43,8 @@ struct session {
 	struct monitor *monitor;
 	struct progress *progress;
 	bool negotiated, wants_progress;
-	bool holds_pool; /* under `run` with a command: it launches the guest, and the pool ends
-			    with it */
+	bool owns_pool; /* under `run`: it launches the one guest, and the pool ends when it leaves
+			 */
 	/* What came with the request. A command that takes one leaves -1. */
 	int descriptors[MAX_DESCRIPTORS];
 	unsigned nr_descriptors;

@@ -8,23 +8,25 @@ static uint64_t run_pending_call(void *context)
 	struct call *call = atomic_exchange(&holds->call, NULL);
 
 	if (call) {
-		holds->result = call->command->run(call);
+		holds->result = holds->run(call);
 		sem_post(&holds->done);
 	}
 	return NEVER;
 }
 
-int holds_thread_run(struct holds_thread *holds, struct call *call)
+int holds_thread_run(struct holds_thread *holds, int (*run)(struct call *call), struct call *call,
+		     struct error *error)
 {
 	int ret = 0;
 
 	if (pthread_mutex_trylock(&holds->caller_lock))
-		return call->command->run(call);
+		return run(call);
 	if (!holds->worker.thread.started) {
 		sem_init(&holds->done, 0, 0);
-		ret = worker_start(&holds->worker, "holds", run_pending_call, holds, &call->error);
+		ret = worker_start(&holds->worker, "holds", run_pending_call, holds, error);
 	}
 	if (!ret) {
+		holds->run = run;
 		holds->call = call;
 		worker_schedule(&holds->worker, 0);
 		while (sem_wait(&holds->done))

@@ -7,19 +7,23 @@
 
 #include <semaphore.h>
 
-#include "vmm/monitor/command.h"
+#include "base/thread.h"
+
+struct call;
 
 /* All zero is ready for use; the thread starts with the first call. */
 struct holds_thread {
 	pthread_mutex_t caller_lock; /* held by the client whose call it has */
 	struct worker worker;
 	struct call *_Atomic call; /* until the worker takes it */
+	int (*run)(struct call *call);
 	sem_t done;
 	int result;
 };
 
 /* While it is busy with another client's call, this one runs on the caller's thread. */
-int holds_thread_run(struct holds_thread *holds, struct call *call);
+int holds_thread_run(struct holds_thread *holds, int (*run)(struct call *call), struct call *call,
+		     struct error *error);
 void holds_thread_stop(struct holds_thread *holds);
 
 #endif

@@ -21,27 +21,28 @@ static int check_descriptors(struct call *call)
 	return 0;
 }
 
-/* The first that is left of this kind, or 0. */
-static int take_descriptor(struct call *call, const char *kind)
+/* Takes the first that is left of this kind. Returns false if there is none. */
+static bool take_descriptor(struct call *call, const char *kind, int *fd)
 {
 	for_each_item(word, json_object_get(call->args, "descriptors")) {
-		int fd = call->session->descriptors[index_word];
+		int *given = &call->session->descriptors[index_word];
 
-		if (fd >= 0 && !strcmp(json_string_value(word), kind)) {
-			call->session->descriptors[index_word] = -1;
-			return fd;
+		if (*given >= 0 && !strcmp(json_string_value(word), kind)) {
+			*fd = *given;
+			*given = -1;
+			return true;
 		}
 	}
-	return 0;
+	return false;
 }
 
 static int take_machine_descriptors(struct call *call, struct vm_config *config)
 {
 	bool is_complete = !config->has_agent || config->from ||
-			   (config->initrd_fd = take_descriptor(call, "initrd"));
+			   take_descriptor(call, "initrd", &config->initrd_fd);
 
 	for (unsigned i = 0; i < config->nr_nets; i++)
-		if (config->nets[i].is_user && !(config->net_fds[i] = take_descriptor(call, "net")))
+		if (config->nets[i].is_user && !take_descriptor(call, "net", &config->net_fds[i]))
 			is_complete = false;
 	return is_complete ? 0
 			   : fail(&call->error, EINVAL,
@@ -55,12 +56,12 @@ static int attach(struct call *call, struct vm *vm)
 	uint32_t id;
 	int fd, ret = 0;
 
-	while (!ret && (fd = take_descriptor(call, "share")))
+	while (!ret && take_descriptor(call, "share", &fd))
 		if (!(ret = vm_attach(vm, VM_SOCKET_SHARE, fd, &id, &call->error)))
 			json_array_append_new(shares, json_integer(id));
-	if (!ret && (fd = take_descriptor(call, "agent")))
+	if (!ret && take_descriptor(call, "agent", &fd))
 		ret = vm_attach(vm, VM_SOCKET_AGENT, fd, &id, &call->error);
-	if (!ret && (fd = take_descriptor(call, "console"))) {
+	if (!ret && take_descriptor(call, "console", &fd)) {
 		fcntl(fd, F_SETFL, O_NONBLOCK);
 		monitor_add_client(call->session->monitor, fd, console_get(vm->console));
 	}
@@ -85,7 +86,7 @@ static int launch(struct call *call, struct options *options)
 	struct session *session = call->session;
 	struct vm *vm;
 
-	if (session->monitor->one_guest && !session->holds_pool)
+	if (session->monitor->one_guest && !session->owns_pool)
 		return fail(&call->error, EPERM,
 			    "this pool ends with its one guest; use 'buddyvm serve'");
 
@@ -99,7 +100,7 @@ static int launch(struct call *call, struct options *options)
 				 &call->error);
 	if (ret)
 		return ret;
-	if (session->holds_pool && session->monitor->listener.fd >= 0)
+	if (session->owns_pool && session->monitor->listener.fd >= 0)
 		ret = listener_publish(&session->monitor->listener, &call->error);
 	if (!ret)
 		ret = attach(call, vm);
@@ -167,3 +168,21 @@ const struct command launch_commands[] = {
 	},
 	{ 0 },
 };
+
+int monitor_launch(struct monitor *monitor, json_t *args, int *fds, unsigned nr_fds,
+		   struct error *error)
+{
+	struct session session = { monitor, .owns_pool = true, .nr_descriptors = nr_fds };
+	struct call call = { &launch_commands[0], &session, .args = args };
+
+	memcpy(session.descriptors, fds, nr_fds * sizeof(*fds));
+
+	int ret = command_run(&call);
+
+	memcpy(fds, session.descriptors, nr_fds * sizeof(*fds));
+	vmm_disown(monitor->vmm, &session);
+	json_decref(call.result);
+	if (ret)
+		*error = call.error;
+	return ret;
+}

@@ -3,7 +3,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#define FAREWELL_MS 1000
+#define LAST_REPLIES_MS 1000
 #define ACCEPT_PAUSE_US 10000
 
 int monitor_init(struct monitor *monitor, struct vmm *vmm, struct error *error)
@@ -29,7 +29,7 @@ static bool make_room(struct monitor *monitor)
 	return oldest;
 }
 
-static void turn_away(int fd, const char *why)
+static void refuse_client(int fd, const char *why)
 {
 	json_t *reply = command_error(NULL, why);
 
@@ -71,7 +71,7 @@ static void add_client(struct monitor *monitor, int fd, struct session session)
 	}
 	pthread_mutex_unlock(&monitor->clients_lock);
 	if (ret) {
-		turn_away(fd, error.text);
+		refuse_client(fd, error.text);
 		free_client(client);
 	}
 }
@@ -81,9 +81,9 @@ void monitor_add_client(struct monitor *monitor, int fd, struct console *console
 	add_client(monitor, fd, (struct session){ .console = console });
 }
 
-void monitor_add_holder(struct monitor *monitor, int fd)
+void monitor_add_owner(struct monitor *monitor, int fd)
 {
-	add_client(monitor, fd, (struct session){ .holds_pool = true });
+	add_client(monitor, fd, (struct session){ .owns_pool = true });
 }
 
 void monitor_remove_client(struct client *client)
@@ -143,7 +143,7 @@ static void shut_clients_down(struct monitor *monitor, int how, uint64_t deadlin
 void monitor_finish(struct monitor *monitor)
 {
 	pthread_mutex_lock(&monitor->clients_lock);
-	shut_clients_down(monitor, SHUT_RD, now_ms() + FAREWELL_MS);
+	shut_clients_down(monitor, SHUT_RD, now_ms() + LAST_REPLIES_MS);
 	shut_clients_down(monitor, SHUT_RDWR, NEVER);
 	pthread_mutex_unlock(&monitor->clients_lock);
 	holds_thread_stop(&monitor->holds_thread);

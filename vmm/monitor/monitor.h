@@ -50,7 +50,10 @@ int monitor_init(struct monitor *monitor, struct vmm *vmm, struct error *error);
 /* Takes over fd. With a console, that is all that the client gets, without any QMP. */
 void monitor_add_client(struct monitor *monitor, int fd, struct console *console);
 /* The client that is to launch the one guest, and then publish the socket. */
-void monitor_add_holder(struct monitor *monitor, int fd);
+void monitor_add_owner(struct monitor *monitor, int fd);
+/* Runs `launch` for this process itself. A descriptor that it takes becomes -1. */
+int monitor_launch(struct monitor *monitor, json_t *args, int *fds, unsigned nr_fds,
+		   struct error *error);
 void monitor_accept(struct monitor *monitor);
 /* Interrupts long commands, ends every guest, and removes the socket. */
 void monitor_close(struct monitor *monitor, enum end_reason reason);

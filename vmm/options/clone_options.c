@@ -29,8 +29,8 @@ int clone_options_check(const struct options *options, struct error *error)
 }
 
 #define contradicts(option, format, ...)                                                           \
-	fail(error, EDOM, "%s: the snapshot's guest has " format "; leave the option out", option, \
-	     __VA_ARGS__)
+	fail(error, EUSAGE, "%s: the snapshot's guest has " format "; leave the option out",       \
+	     option, __VA_ARGS__)
 
 static bool nodes_agree(const struct options *options, const struct vm_config *shape)
 {
@@ -61,7 +61,7 @@ static int take_shape(struct options *options, const struct vm_config *shape, st
 		return contradicts("--guest-node", "%s nodes",
 				   shape->memory.nr_nodes ? "other" : "no");
 	if (vm->has_agent && !shape->has_agent)
-		return fail(error, EDOM,
+		return fail(error, EUSAGE,
 			    "the snapshot's guest has no agent to run commands; save one that was "
 			    "launched with --agent");
 	for (; memory->nr_nodes < shape->memory.nr_nodes; memory->nr_nodes++)
@@ -73,7 +73,7 @@ static int take_shape(struct options *options, const struct vm_config *shape, st
 	memcpy(vm->cpu_node, shape->cpu_node, sizeof(vm->cpu_node));
 	vm->transport = shape->transport;
 	vm->has_agent = shape->has_agent;
-	return options_check_min_memory(memory, error) ? -EDOM : 0;
+	return options_check_min_memory(memory, error) ? -EUSAGE : 0;
 }
 
 /*
@@ -123,12 +123,13 @@ static int take_disks(struct vm_config *vm, struct snapshot *snapshot, struct er
 			ret = find_disk(disk, snapshot, i, error);
 		}
 		if (disk->read_only != saved->read_only || (saved->temporary && !disk->temporary))
-			return fail(error, EDOM, "--disk: in the snapshot, %s %s", disk->path,
+			return fail(error, EUSAGE, "--disk: in the snapshot, %s %s", disk->path,
 				    saved->read_only   ? "has ',ro'; add that"
 				    : saved->temporary ? "has ',temp'; add that"
 						       : "is not ',ro'; leave that out");
 		if (*disk->serial && strcmp(disk->serial, saved->serial) != 0)
-			return fail(error, EDOM, "--disk: a clone keeps its disks' serial numbers");
+			return fail(error, EUSAGE,
+				    "--disk: a clone keeps its disks' serial numbers");
 		memcpy(disk->serial, saved->serial, sizeof(disk->serial));
 		disk->raw = true; /* its checksum says that it is the right file */
 	}
@@ -145,7 +146,7 @@ static int take_nets(struct vm_config *vm, const struct vm_config *shape, struct
 
 		/* Which tap a guest is on is not for a file to choose. */
 		if (i == vm->nr_nets && !saved->is_user)
-			return fail(error, EDOM,
+			return fail(error, EUSAGE,
 				    "the snapshot's guest has a card on a tap; give it one, with "
 				    "--net tap=NAME");
 		if (i == vm->nr_nets)
@@ -155,7 +156,7 @@ static int take_nets(struct vm_config *vm, const struct vm_config *shape, struct
 					   saved->is_user ? "user network" : "tap");
 		if (!all_bytes_are(net->mac, ETH_ALEN, 0) &&
 		    memcmp(net->mac, saved->mac, ETH_ALEN) != 0)
-			return fail(error, EDOM,
+			return fail(error, EUSAGE,
 				    "--net: a clone keeps its MAC address; change it in the guest");
 		memcpy(net->mac, saved->mac, ETH_ALEN);
 	}

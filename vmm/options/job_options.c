@@ -77,11 +77,13 @@ static int set_timeout(struct options *options, const char *value, struct error 
 
 const struct option_spec job_options[] = {
 	{ "root", "DIR", "its root; writes stay in the guest (/, and the working directory)",
-	  set_root },
-	{ "share", "DIR[,at=PATH][,ro]", "repeated; writes there reach the host", add_share },
-	{ "env", "NAME[=VALUE]", "repeated; without a value, the caller's", add_variable },
-	{ "cwd", "DIR", "where it starts (the caller's directory; with --root, /)", set_cwd },
-	{ "timeout", "SECONDS", "end it after so long, with status 124", set_timeout },
+	  .parse = set_root },
+	{ "share", "DIR[,at=PATH][,ro]", "repeated; writes there reach the host",
+	  .parse = add_share },
+	{ "env", "NAME[=VALUE]", "repeated; without a value, the caller's", .parse = add_variable },
+	{ "cwd", "DIR", "where it starts (the caller's directory; with --root, /)",
+	  .parse = set_cwd },
+	{ "timeout", "SECONDS", "end it after so long, with status 124", .parse = set_timeout },
 	{ 0 },
 };
 

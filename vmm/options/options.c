@@ -2,6 +2,8 @@
 
 #include <strings.h>
 
+#include "vmm/snapshot/snapshot.h"
+
 static int set_monitor(struct options *options, const char *value, struct error *error)
 {
 	options->monitor = value;
@@ -16,9 +18,9 @@ static int set_no_seccomp(struct options *options, const char *value, struct err
 }
 
 static const struct option_spec process_options[] = {
-	{ "monitor", "SOCKET", "where the monitor listens", set_monitor },
+	{ "monitor", "SOCKET", "where the monitor listens", .parse = set_monitor },
 	{ "no-seccomp", NULL, "run without system-call filters, for debuggers and sanitizers",
-	  set_no_seccomp },
+	  .parse = set_no_seccomp },
 	{ 0 },
 };
 
@@ -36,6 +38,8 @@ struct options *options_create(const char *directory)
 	struct options *options = zalloc(sizeof(*options));
 
 	options->directory = directory;
+	vm_config_init(&options->vm);
+	options->tap_fd = -1;
 	pool_config_init(&options->pool);
 	options->pool.zones.dma_end = 16 * MIB / PAGE_BYTES;
 	options->pool.zones.dma32_end = 4 * GIB / PAGE_BYTES;
@@ -46,7 +50,9 @@ struct options *options_create(const char *directory)
 
 void options_destroy(struct options *options)
 {
+	snapshot_destroy(options->vm.snapshot);
 	vm_config_clear(&options->vm);
+	close_fd(options->tap_fd);
 	job_config_clear(&options->job);
 	free(options->guest_words);
 	free(options->topology);
@@ -122,80 +128,66 @@ static const char *owner_of(enum option_group group)
 }
 
 /* Returns its group. */
-static int find_option(unsigned groups, const char *name, const struct option_spec **found,
-		       struct error *error)
+static int find_option(struct option_parser *parser, unsigned groups,
+		       const struct option_spec **found, struct error *error)
 {
-	struct suggestion suggestion = { .word = name };
+	struct suggestion unwanted = parser->suggestion;
 
 	for (unsigned group = OPTIONS_POOL; group <= OPTIONS_JOB; group <<= 1) {
-		for (*found = options_of(group); (*found)->name; ++*found) {
-			if (!strcmp((*found)->name, name) && (groups & group))
-				return (int)group;
-			if (!strcmp((*found)->name, name))
-				return fail(error, EINVAL, "--%s belongs to %s", name,
-					    owner_of(group));
-			if (groups & group)
-				suggestion_offer(&suggestion, (*found)->name);
-		}
+		*found = option_find(options_of(group),
+				     groups & group ? &parser->suggestion : &unwanted);
+		if (*found)
+			return groups & group ? (int)group
+					      : fail(error, EINVAL, "--%s belongs to %s",
+						     parser->name, owner_of(group));
 	}
-	if (suggestion.best)
-		return fail(error, EINVAL, "unknown option --%s; did you mean --%s?", name,
-			    suggestion.best);
-	return fail(error, EINVAL, "unknown option --%s; see --help", name);
+	if (parser->suggestion.best)
+		return fail(error, EINVAL, "unknown option --%s; did you mean --%s?", parser->name,
+			    parser->suggestion.best);
+	return fail(error, EINVAL, "unknown option --%s; see --help", parser->name);
 }
 
-/* Steps *index past the option's value, if that is a word of its own. */
-static int parse_option(struct options *options, unsigned groups, int argc, const char *const *argv,
-			int *index, struct error *error)
+static int parse_option(struct options *options, unsigned groups, struct option_parser *parser,
+			struct error *error)
 {
-	const char *word = argv[*index], *value = strchr(word, '=');
-	size_t dashes = strspn(word, "-");
+	const char *word = parser->argv[parser->index];
 	const struct option_spec *option;
-	char name[64];
 
-	if (!dashes || dashes > 2)
+	if (*word != '-' || strspn(word, "-") > 2)
 		return fail(error, EINVAL,
 			    "unexpected argument '%.60s'; options start with --%s, see --help",
 			    word, groups & OPTIONS_JOB ? " and a command follows a lone --" : "");
-	snprintf(name, sizeof(name), "%.*s", (int)MIN(strcspn(word + dashes, "="), sizeof(name)),
-		 word + dashes);
-	int first = *index, group = find_option(groups, name, &option, error);
+	option_begin(parser);
 
-	if (group < 0)
-		return group;
-	if (value && !option->argument)
-		return fail(error, EINVAL, "--%s takes no value", name);
-	if (value)
-		value++;
-	else if (option->argument && *index + 1 < argc)
-		value = argv[++*index];
-	else if (option->argument)
-		return fail(error, EINVAL, "--%s needs a value: %s", name, option->argument);
-	while (group == OPTIONS_GUEST && first <= *index)
-		options->guest_words[options->nr_guest_words++] = argv[first++];
+	int first = parser->index, group = find_option(parser, groups, &option, error);
+	int ret = group < 0 ? group : option_take_value(parser, option, error);
+
+	if (ret)
+		return ret;
+	while (group == OPTIONS_GUEST && first <= parser->index)
+		options->guest_words[options->nr_guest_words++] = parser->argv[first++];
 	if (group == OPTIONS_JOB)
 		options->job_option = option->name;
-
-	int ret = option->parse(options, value, error);
-
-	snprintf(name, sizeof(name), "--%s", option->name);
+	ret = option->parse(options, parser->value, error);
+	snprintf(parser->name, sizeof(parser->name), "--%s", option->name);
 	if (ret)
-		error_prefix(error, name);
+		error_prefix(error, parser->name);
 	return ret;
 }
 
 int options_parse(struct options *options, unsigned groups, int argc, const char *const *argv,
 		  struct error *error)
 {
+	struct option_parser parser = { .argc = argc, .argv = argv };
 	int ret = 0;
 
 	options->guest_words = zalloc((argc + 1) * sizeof(*argv));
-	for (int i = 0; !ret && i < argc && !options->job.command; i++) {
-		if ((groups & OPTIONS_JOB) && !strcmp(argv[i], "--")) {
-			options->job.command = argv + i + 1;
-			options->job.nr_words = argc - i - 1;
+	for (; !ret && parser.index < argc && !options->job.command; parser.index++) {
+		if ((groups & OPTIONS_JOB) && !strcmp(argv[parser.index], "--")) {
+			options->job.command = argv + parser.index + 1;
+			options->job.nr_words = argc - parser.index - 1;
 		} else {
-			ret = parse_option(options, groups, argc, argv, &i, error);
+			ret = parse_option(options, groups, &parser, error);
 		}
 	}
 	if (!ret && (groups & OPTIONS_JOB))
@@ -208,5 +200,5 @@ int options_parse(struct options *options, unsigned groups, int argc, const char
 	    !options->job.command)
 		ret = fail(error, EINVAL,
 			   "--serial stdio is for run; after launch, use 'buddyvm console'");
-	return ret;
+	return ret ? -EUSAGE : 0;
 }

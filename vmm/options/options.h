@@ -1,16 +1,19 @@
-/* The options that describe a pool and a guest. One table gives parsing, help and completion. */
+/* The options that describe a pool and a guest. */
 #ifndef VMM_OPTIONS_OPTIONS_H
 #define VMM_OPTIONS_OPTIONS_H
 
-#include "job/config.h"
-#include "vmm/config.h"
+#include "vmm/machine/config.h"
+#include "vmm/options/job_config.h"
+#include "vmm/options/parser.h"
 
 #define MAX_SETTINGS 64
+/* The error for wrong usage. No system call of ours returns it. */
+#define EUSAGE EDOM
 
 enum option_group {
 	OPTIONS_POOL = 1 << 0,
 	OPTIONS_GUEST = 1 << 1,
-	OPTIONS_PROCESS = 1 << 2, /* of one that holds a pool: `run` and `serve` */
+	OPTIONS_PROCESS = 1 << 2, /* of the process that has the pool: `run` and `serve` */
 	OPTIONS_JOB = 1 << 3,     /* and a command after "--" */
 };
 
@@ -34,6 +37,7 @@ struct options {
 	/* For the client: */
 	const char *modules;
 	struct user_net_config user_nets[VM_MAX_NETS];
+	int tap_fd; /* of a container: it takes the place of the first user network */
 	struct job_config job;
 	const char *job_option; /* the name of one that was given */
 
@@ -41,22 +45,16 @@ struct options {
 	bool no_seccomp;
 };
 
-struct option_spec {
-	const char *name, *argument, *help; /* argument is NULL for a flag */
-	int (*parse)(struct options *options, const char *value, struct error *error);
-};
-
-/* Each table ends with an entry that has no name. */
 const struct option_spec *options_of(enum option_group group);
 
 struct options *options_create(const char *directory);
 void options_destroy(struct options *options);
-/* Every failure is one of usage. argv must outlive the options. */
+/* Every failure is -EUSAGE. argv must outlive the options. */
 int options_parse(struct options *options, unsigned groups, int argc, const char *const *argv,
 		  struct error *error);
 /*
- * With --from: opens the snapshot, and completes options->vm from it. -EDOM is a failure of usage,
- * where an option contradicts it.
+ * With --from: opens the snapshot, and completes options->vm from it. Fails with -EUSAGE if an
+ * option contradicts it.
  */
 int options_open_snapshot(struct options *options, struct error *error);
 /* Completes options->pool, reading the topology file if there is one. */

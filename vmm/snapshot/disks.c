@@ -43,11 +43,11 @@ static uint64_t stamp_of(const struct disk_image *image)
 	    status.st_ctime + TICK_SECONDS >= time(NULL))
 		return 0;
 
-	const uint64_t facts[] = { status.st_ino,         status.st_size,
-				   status.st_mtim.tv_sec, status.st_mtim.tv_nsec,
-				   status.st_ctim.tv_sec, status.st_ctim.tv_nsec };
+	const uint64_t fields[] = { status.st_ino,         status.st_size,
+				    status.st_mtim.tv_sec, status.st_mtim.tv_nsec,
+				    status.st_ctim.tv_sec, status.st_ctim.tv_nsec };
 
-	return saved_checksum(facts, sizeof(facts), 0);
+	return saved_checksum(fields, sizeof(fields), 0);
 }
 
 /* Chunks of zeros are left out, so holes need not be read and a copy may lack them. */

@@ -5,7 +5,7 @@
 #ifndef VMM_SNAPSHOT_DISKS_H
 #define VMM_SNAPSHOT_DISKS_H
 
-#include "vmm/config.h"
+#include "vmm/machine/config.h"
 
 struct saved_disk {
 	char *path; /* absolute */

@@ -7,8 +7,7 @@
 #include <sys/procfs.h>
 #include <sys/user.h>
 
-#include "vmm/snapshot/freeze.h"
-#include "vmm/snapshot/processors.h"
+#include "vmm/snapshot/save.h"
 
 #define MSR_KERNEL_GS_BASE 0xc0000102
 #define VMCOREINFO "VMCOREINFO"
@@ -205,8 +204,8 @@ static int write_headers(const struct dump *dump, uint64_t nr_pages)
 	return ret ? ret : write_at(dump->fd, dump->notes.bytes, dump->notes.used, size);
 }
 
-static int write_dump(struct machine *machine, int fd, const char *path, struct progress *progress,
-		      struct error *error)
+int dump_write(struct machine *machine, int fd, const char *path, struct progress *progress,
+	       struct error *error)
 {
 	struct processors processors = { 0 };
 	struct dump dump = { .fd = fd };
@@ -224,10 +223,4 @@ static int write_dump(struct machine *machine, int fd, const char *path, struct 
 	processors_clear(&processors);
 	free(dump.notes.bytes);
 	return ret;
-}
-
-int vm_dump(struct vm *vm, const char *path, struct progress *progress, struct error *error)
-{
-	return freeze_and_write(vm, &(struct freeze_job){ false, write_dump }, path, progress,
-				error);
 }

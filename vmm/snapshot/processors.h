@@ -2,7 +2,7 @@
 #ifndef VMM_SNAPSHOT_PROCESSORS_H
 #define VMM_SNAPSHOT_PROCESSORS_H
 
-#include "vmm/machine.h"
+#include "vmm/machine/machine.h"
 
 #define MAX_MSRS 512
 #define NR_IRQCHIPS 3

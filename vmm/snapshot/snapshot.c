@@ -157,6 +157,7 @@ int snapshot_open(const char *path, struct snapshot **opened, struct error *erro
 	struct stat status = { 0 };
 	int ret = file_open(&file, path, O_RDONLY, error);
 
+	vm_config_init(&snapshot->shape);
 	if (!ret)
 		fstat(file.fd, &status);
 	snapshot->memory = (struct saved_memory){ .fd = file.fd,
@@ -171,6 +172,8 @@ int snapshot_open(const char *path, struct snapshot **opened, struct error *erro
 
 void snapshot_destroy(struct snapshot *snapshot)
 {
+	if (!snapshot)
+		return;
 	close_fd(snapshot->memory.fd);
 	free(snapshot->memory.path);
 	free(snapshot->memory.blocks);
@@ -187,13 +190,4 @@ int snapshot_check_state(const struct snapshot *snapshot, struct error *error)
 		return 0;
 	return fail(error, EBADMSG, "the snapshot %s is damaged: %s", snapshot->memory.path,
 		    snapshot->state.problem);
-}
-
-int snapshot_refuse_cpu(const struct snapshot *snapshot, struct error *error)
-{
-	struct error cause = *error;
-
-	return fail(error, ENOTSUP,
-		    "the snapshot %s is for another CPU: %s; boot the guest and save it here",
-		    snapshot->memory.path, cause.text);
 }

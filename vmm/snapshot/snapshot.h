@@ -34,6 +34,7 @@ struct snapshot {
 
 /* The caller destroys it, even if this fails. */
 int snapshot_open(const char *path, struct snapshot **opened, struct error *error);
+/* Does nothing for NULL. */
 void snapshot_destroy(struct snapshot *snapshot);
 /* Saves or loads the state, up to the devices' part. */
 void snapshot_transfer(struct snapshot *snapshot);
@@ -43,7 +44,5 @@ bool snapshot_is_at(int fd);
 
 /* Fails if the state has had a problem. */
 int snapshot_check_state(const struct snapshot *snapshot, struct error *error);
-/* Makes the error, which says what the host's CPU lacks, one about this snapshot. */
-int snapshot_refuse_cpu(const struct snapshot *snapshot, struct error *error);
 
 #endif

@@ -124,7 +124,6 @@ sh_test(
         "//base:sources",
         "//devices:sources",
         "//mm:sources",
-        "//vmm:cli_sources",
-        "//vmm:sources",
+        "//vmm:all_files",
     ],
 )

@@ -1,11 +1,12 @@
 #!/usr/bin/python3
-"""The memory manager's layers, judged by #include lines. A module is X.c with X.h."""
+"""The layers of mm/ and vmm/, judged by #include lines. A module is X.c with X.h."""
 
 import re
 import unittest
 from pathlib import Path
 
 LAYERS = "alloc backing core store migrate balloon reclaim fault inspect".split()
+VMM_LAYERS = "machine boot snapshot . options monitor client job oci cli".split()
 ALLOCATOR_HEADER = "mm/alloc/buddy.h"
 
 
@@ -22,7 +23,9 @@ def includes(*folders):
 
 
 def height(path):
-    """base/ is at the bottom, then the layers, then mm/mm.c, and then everything else."""
+    """base/ is at the bottom, then mm's layers, mm/mm.c, the devices, and vmm's layers."""
+    if path.parts[0] == "vmm":
+        return len(LAYERS) + 2 + VMM_LAYERS.index(path.parts[1] if len(path.parts) > 2 else ".")
     if path.parts[0] != "mm":
         return -1 if path.parts[0] == "base" else len(LAYERS) + 1
     return LAYERS.index(path.parts[1]) if len(path.parts) > 2 else len(LAYERS)
@@ -41,14 +44,14 @@ class LayersTest(unittest.TestCase):
     def test_a_package_uses_only_those_before_it(self):
         upward = [
             f"{path} includes {header}"
-            for path, header in includes("base", "mm")
+            for path, header in includes("base", "mm", "devices", "vmm")
             if height(header) > height(path)
         ]
         self.assertEqual(upward, [])
 
     def test_no_cycle_has_more_than_two_modules(self):
         graph = {}
-        for path, header in includes("mm"):
+        for path, header in includes("mm", "vmm"):
             graph.setdefault(str(path)[:-2], set()).add(str(header)[:-2])
         reach = {module: reachable(graph, module) for module in graph}
         cycles = {

@@ -1,0 +1,51 @@
+/*
+ * The client's end of the stream to an agent: it carries the command's streams, signals and status.
+ * The agent is the guest's, and may say anything.
+ */
+#ifndef VMM_JOB_AGENT_H
+#define VMM_JOB_AGENT_H
+
+#include "base/error.h"
+#include "base/util.h"
+#include "guest/agent/channel.h"
+
+#define AGENT_NR_FDS 3
+
+enum agent_state {
+	AGENT_CONNECTING,
+	AGENT_READY, /* for the job. The caller sends it, and sets the next state */
+	AGENT_STARTING,
+	AGENT_RUNNING,
+	/* The ends: */
+	AGENT_EXITED, /* with a status */
+	AGENT_FAILED, /* with an error */
+	AGENT_LOST,
+};
+
+struct agent_connection {
+	struct channel channel;
+	enum agent_state state;
+	int streams[3]; /* the client's own; -1 for one that is not used, or no more */
+	size_t input_credit;
+	struct message output; /* what is left to write of it */
+	unsigned nr_unanswered_signals;
+	int status;
+	struct error error;
+};
+
+/* Takes over socket. SIGPIPE must be ignored, and SIGALRM is the link's. */
+void agent_init(struct agent_connection *agent, int socket, const int streams[3]);
+/* Fills fds for poll(), after which link_work() does what is possible. It never waits for long. */
+void agent_prepare(const struct agent_connection *agent, struct pollfd fds[AGENT_NR_FDS]);
+void agent_work(struct agent_connection *agent, const struct pollfd fds[AGENT_NR_FDS]);
+void agent_send_signal(struct agent_connection *agent, int number);
+
+/*
+ * For a stream that other processes share, and so cannot be made non-blocking. Needs a link.
+ * Returns a count or a negative errno.
+ */
+ssize_t write_briefly(int fd, const void *data, size_t size);
+/* Copies a guest's text, with '?' for what could control a terminal. */
+void copy_printable(char *to, const char *from, size_t size, bool keep_lines);
+
+#endif

@@ -1,0 +1,35 @@
+/* What a client learns of its guest from outside the agent: the kernel's output, and events. */
+#ifndef VMM_JOB_GUEST_WATCH_H
+#define VMM_JOB_GUEST_WATCH_H
+
+#include <poll.h>
+
+#include "vmm/client/remote.h"
+
+#define WATCH_NR_FDS 2
+#define WATCH_TAIL_BYTES (8 * KIB)
+
+struct guest_watch {
+	struct remote *remote;
+	uint64_t id;
+	int console; /* -1 once it has ended */
+	bool echoes; /* the kernel's output to ours */
+	bool warns;  /* of its pauses and failed disks, unless the pool's own log is on our terminal
+		      */
+	bool is_paused, has_ended, pool_has_gone;
+	struct error ending; /* why it ended or restarted, if it has */
+	size_t tail_size;
+	char tail[2 * WATCH_TAIL_BYTES + 1];
+};
+
+void watch_prepare(const struct guest_watch *watch, struct pollfd fds[WATCH_NR_FDS]);
+void watch_work(struct guest_watch *watch, const struct pollfd fds[WATCH_NR_FDS]);
+void watch_take_event(struct guest_watch *watch, json_t *event);
+/* For a link that was lost: waits a little for the reason, and for the kernel's last words. */
+void watch_wait_for_end(struct guest_watch *watch);
+
+/* Whether an agent that could not start has said why. */
+bool watch_find_agent_error(const struct guest_watch *watch, struct error *agent_error);
+void watch_print_tail(const struct guest_watch *watch);
+
+#endif

@@ -1,0 +1,34 @@
+/* A job as the agent gets it: its shares with their servers, its environment and its arguments. */
+#ifndef VMM_JOB_JOB_H
+#define VMM_JOB_JOB_H
+
+#include "guest/agent/channel.h"
+#include "vmm/job/share/share.h"
+
+struct job_share {
+	struct share share;
+	struct file_id file;
+	char *at;
+	struct helper server;
+};
+
+struct job {
+	const struct job_config *config;
+	struct job_share shares[JOB_MAX_SHARES]; /* the root, and then parents before children */
+	unsigned nr_shares;
+	char *directory;
+};
+
+/* Without "//", "/./" and "/../", taking no link into account. The caller frees it. */
+char *normal_path(const char *base, const char *path);
+
+/* Finds the directories. Clear the job even if that fails. */
+int job_init(struct job *job, const struct job_config *config, struct error *error);
+void job_clear(struct job *job);
+/*
+ * start says what the streams are like. Only from now on are the shares served, so that a guest
+ * whose boot is tried again cannot have changed what their paths mean.
+ */
+void job_send(const struct job *job, struct start_message start, struct channel *channel);
+
+#endif

@@ -1,0 +1,225 @@
+#include "vmm/job/loop.h"
+
+#include <signal.h>
+#include <sys/signalfd.h>
+#include <sys/stat.h>
+
+#include "vmm/client/relay.h"
+
+/* Long enough for many guests that boot at once under emulation. */
+#define BOOT_TIMEOUT_MS 600000
+/* With --timeout, booting has its own limit: that time or this one, whichever is longer. */
+#define SHORTEST_BOOT_TIMEOUT_MS 60000
+/* For an agent to confirm a signal, or to end a command that has timed out. */
+#define ANSWER_TIMEOUT_MS 10000
+
+static int catch_signals(void)
+{
+	static const int passed_on[] = { SIGHUP,  SIGINT,  SIGQUIT, SIGTERM,
+					 SIGUSR1, SIGUSR2, SIGWINCH };
+	struct sigaction action;
+	sigset_t set;
+
+	sigemptyset(&set);
+	for (size_t i = 0; i < ARRAY_SIZE(passed_on); i++) {
+		sigaction(passed_on[i], NULL, &action);
+		/* Under nohup it stays ignored. */
+		if (passed_on[i] != SIGHUP || action.sa_handler != SIG_IGN)
+			sigaddset(&set, passed_on[i]);
+	}
+	sigprocmask(SIG_BLOCK, &set, NULL);
+	return signalfd(-1, &set, SFD_CLOEXEC);
+}
+
+static struct winsize window_size(void)
+{
+	struct winsize window = { 0 };
+
+	for (int fd = STDERR_FILENO; fd >= 0 && ioctl(fd, TIOCGWINSZ, &window); fd--)
+		;
+	return window;
+}
+
+/* As after 2>&1. Only one pipe then keeps what the command writes in order. */
+static bool outputs_are_one(void)
+{
+	struct stat output, errors;
+
+	return !fstat(STDOUT_FILENO, &output) && !fstat(STDERR_FILENO, &errors) &&
+	       output.st_dev == errors.st_dev && output.st_ino == errors.st_ino;
+}
+
+/* Keys go straight to the guest only if its output comes straight back, and not through a pager. */
+static void send_job(struct job_loop *self)
+{
+	struct start_message *start = &self->start;
+
+	*start = (struct start_message){ .is_last = self->is_last, .window = window_size() };
+	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+		start->is_terminal[fd] = isatty(fd);
+	start->is_merged = !start->is_terminal[STDOUT_FILENO] && outputs_are_one();
+	if (in_background())
+		self->agent.streams[STDIN_FILENO] = -1;
+	else if (start->is_terminal[STDOUT_FILENO] && !tcgetattr(STDIN_FILENO, &self->terminal))
+		start->is_raw = true;
+	if (start->is_raw) {
+		struct termios raw = self->terminal;
+
+		cfmakeraw(&raw);
+		tcsetattr(STDIN_FILENO, TCSADRAIN, &raw);
+	}
+	job_send(self->job, *start, &self->agent.channel);
+	self->agent.state = AGENT_STARTING;
+	self->boot_due_ms = NEVER;
+	if (self->job->config->timeout_ms)
+		self->timeout_due_ms = now_ms() + self->job->config->timeout_ms;
+}
+
+static void send_signal(struct job_loop *self, int number)
+{
+	agent_send_signal(&self->agent, number);
+	if (number == SIGUSR1 || number == SIGUSR2)
+		return;
+	self->ending_signal = number;
+	self->answer_due_ms = MIN(self->answer_due_ms, now_ms() + ANSWER_TIMEOUT_MS);
+}
+
+/* Returns false if there is no command yet to take it. */
+static bool take_signal(struct job_loop *self)
+{
+	struct signalfd_siginfo signal;
+
+	if (read(self->signals, &signal, sizeof(signal)) != sizeof(signal))
+		return true;
+
+	bool has_command = self->agent.state >= AGENT_STARTING;
+	struct winsize window = window_size();
+
+	if (signal.ssi_signo == SIGWINCH && has_command)
+		channel_send(&self->agent.channel, MESSAGE_WINDOW, &window, sizeof(window));
+	else if (has_command)
+		send_signal(self, (int)signal.ssi_signo);
+	else if (signal.ssi_signo != SIGWINCH)
+		self->ending_signal = (int)signal.ssi_signo;
+	return has_command || !self->ending_signal;
+}
+
+/* Returns false if the guest has taken too long. */
+static bool keep_time(struct job_loop *self)
+{
+	uint64_t now = now_ms();
+
+	if (self->watch.is_paused && self->boot_due_ms != NEVER)
+		self->boot_due_ms = now + BOOT_TIMEOUT_MS;
+	if (!self->agent.nr_unanswered_signals && !self->timed_out)
+		self->answer_due_ms = NEVER;
+	if (now >= self->timeout_due_ms) {
+		self->timeout_due_ms = NEVER;
+		self->timed_out = true;
+		if (self->agent.state < AGENT_STARTING)
+			return false;
+		send_signal(self, SIGKILL);
+	}
+	return now < MIN(self->boot_due_ms, self->answer_due_ms);
+}
+
+static void update_barrier(struct job_loop *self, bool is_readable)
+{
+	if (self->agent.state == AGENT_READY)
+		self->boot_due_ms = NEVER;
+	if (self->barrier->update(self->barrier, &self->agent, is_readable))
+		self->agent.state = AGENT_FAILED;
+}
+
+static void serve(struct job_loop *self)
+{
+	struct pollfd fds[AGENT_NR_FDS + WATCH_NR_FDS + 2];
+	struct pollfd *watched = fds + AGENT_NR_FDS, *signals = watched + WATCH_NR_FDS;
+	struct pollfd *requests = signals + 1;
+
+	while (self->agent.state < AGENT_EXITED && keep_time(self)) {
+		if (self->agent.state == AGENT_READY && !self->job)
+			return;
+		if (self->agent.state == AGENT_READY && (!self->barrier || self->barrier->is_open))
+			send_job(self);
+		agent_prepare(&self->agent, fds);
+		watch_prepare(&self->watch, watched);
+		*signals = (struct pollfd){ self->signals, POLLIN, 0 };
+		*requests = (struct pollfd){ self->barrier ? self->barrier->fd : -1, POLLIN, 0 };
+
+		uint64_t due_ms =
+			MIN(MIN(self->boot_due_ms, self->timeout_due_ms), self->answer_due_ms);
+
+		if (poll(fds, ARRAY_SIZE(fds), timeout_until(due_ms)) <= 0)
+			continue;
+		if (signals->revents && !take_signal(self))
+			return;
+		watch_work(&self->watch, watched);
+		agent_work(&self->agent, fds);
+		if (self->barrier)
+			update_barrier(self, requests->revents);
+	}
+}
+
+static void explain_loss(struct job_loop *self, struct error *error)
+{
+	struct guest_watch *watch = &self->watch;
+	const char *when = self->boot_due_ms == NEVER ? "before its command did" : "as it booted";
+
+	watch_wait_for_end(watch);
+	if (*watch->ending.text)
+		error_set(error, 0, "the guest ended %s: %s", when, watch->ending.text);
+	else if (watch->pool_has_gone)
+		error_set(error, 0, "the pool has gone, and the guest with it");
+	else
+		error_set(error, 0, "the guest's agent has lost the command; was it killed?");
+}
+
+static int outcome(struct job_loop *self, struct error *error)
+{
+	struct agent_connection *agent = &self->agent;
+
+	if (self->timed_out && agent->state < AGENT_STARTING) {
+		agent->state = AGENT_LOST;
+		return fail(error, EJOBTIMEOUT,
+			    "timed out before the guest was ready for the command");
+	}
+	if (self->timed_out) {
+		assert(self->job);
+		return fail(error, EJOBTIMEOUT, "the command timed out after %g s",
+			    (double)self->job->config->timeout_ms / 1000);
+	}
+	if (agent->state == AGENT_EXITED || (agent->state == AGENT_READY && !self->ending_signal))
+		return agent->status;
+	if (agent->state == AGENT_FAILED) {
+		*error = agent->error;
+	} else if (agent->state == AGENT_LOST) {
+		explain_loss(self, error);
+	} else if (self->ending_signal) {
+		return STATUS_SIGNALLED + self->ending_signal;
+	} else {
+		error_set(error, 0, "the guest's agent has not started within %d s",
+			  BOOT_TIMEOUT_MS / 1000);
+		agent->state = AGENT_LOST;
+	}
+	return -EIO;
+}
+
+int job_loop_run(struct job_loop *loop, struct error *error)
+{
+	sigset_t mask;
+
+	sigprocmask(SIG_SETMASK, NULL, &mask);
+	loop->signals = catch_signals();
+	loop->boot_due_ms = now_ms() + BOOT_TIMEOUT_MS;
+	loop->timeout_due_ms = loop->answer_due_ms = NEVER;
+	if (loop->job && loop->job->config->timeout_ms)
+		loop->timeout_due_ms = now_ms() + MAX(loop->job->config->timeout_ms,
+						      loop->is_last ? SHORTEST_BOOT_TIMEOUT_MS : 0);
+	serve(loop);
+	if (loop->start.is_raw)
+		tcsetattr(STDIN_FILENO, TCSADRAIN, &loop->terminal);
+	close_fd(loop->signals);
+	sigprocmask(SIG_SETMASK, &mask, NULL);
+	return outcome(loop, error);
+}

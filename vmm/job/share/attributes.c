@@ -1,0 +1,221 @@
+/* A file's status, owner and extended attributes. */
+#include <fcntl.h>
+#include <linux/limits.h>
+#include <sys/statvfs.h>
+#include <sys/xattr.h>
+#include <unistd.h>
+
+#include "vmm/job/share/server.h"
+
+#define SHARE_TIMEOUT_SECONDS 1
+#define ROOT_TIMEOUT_SECONDS 86400
+/* Others could give a file privileges on the host, or mislead the guest's overlay. */
+#define XATTR_PREFIX "user."
+
+double attributes_timeout(const struct server *server)
+{
+	return server->share->is_root ? ROOT_TIMEOUT_SECONDS : SHARE_TIMEOUT_SECONDS;
+}
+
+/* To the guest all shares are one device, so the host's devices must differ in their inodes. */
+uint64_t attributes_inode(const struct server *server, uint64_t device, uint64_t inode)
+{
+	return inode ^ (device ^ server->usual_device) << 44;
+}
+
+void attributes_present(const struct server *server, const struct node *node, struct stat *status)
+{
+	status->st_ino = attributes_inode(server, status->st_dev, status->st_ino);
+	if (!server->keeps_owners) {
+		status->st_uid = node->has_owner ? node->uid : 0;
+		status->st_gid = node->has_owner ? node->gid : 0;
+	}
+}
+
+int attributes_set_owner(struct server *server, struct node *node, uid_t uid, gid_t gid)
+{
+	const uid_t same = -1;
+	int ret = node_fd(&server->nodes, node);
+
+	/* Even a change to the same owner drops the set-user-ID bit, as the guest expects. */
+	if (ret >= 0)
+		ret = checked(fchownat(ret, "", server->keeps_owners ? uid : same,
+				       server->keeps_owners ? gid : same, AT_EMPTY_PATH));
+	if (!ret && !server->keeps_owners) {
+		node->uid = uid == same ? node->uid : uid;
+		node->gid = gid == same ? node->gid : gid;
+		node->has_owner = node->uid || node->gid;
+	}
+	return ret;
+}
+
+static void get_status(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
+{
+	struct server *server = fuse_req_userdata(request);
+	struct stat status;
+	struct node *node;
+	int ret = server_node(server, id, TO_READ, &node);
+
+	(void)file;
+	if (ret < 0 || (ret = checked(fstat(ret, &status)))) {
+		reply_status(request, ret);
+		return;
+	}
+	attributes_present(server, node, &status);
+	fuse_reply_attr(request, &status, attributes_timeout(server));
+}
+
+static int set_size(struct server *server, struct node *node, off_t size,
+		    struct fuse_file_info *file)
+{
+	if (node->type != S_IFREG)
+		return -EINVAL;
+
+	int fd = file ? files_find(server, file, S_IFREG)
+		      : checked(open(FD_PATH(node->fd), O_WRONLY | O_CLOEXEC));
+	int ret = fd < 0 ? fd : checked(ftruncate(fd, size));
+
+	if (!file && fd >= 0)
+		close(fd);
+	return ret;
+}
+
+static struct timespec choose_time(struct timespec time, int changes, int given, int now)
+{
+	if (changes & now)
+		return (struct timespec){ .tv_nsec = UTIME_NOW };
+	return changes & given ? time : (struct timespec){ .tv_nsec = UTIME_OMIT };
+}
+
+static int change_status(struct server *server, struct node *node, const struct stat *wanted,
+			 int changes, struct fuse_file_info *file)
+{
+	const struct timespec times[] = {
+		choose_time(wanted->st_atim, changes, FUSE_SET_ATTR_ATIME, FUSE_SET_ATTR_ATIME_NOW),
+		choose_time(wanted->st_mtim, changes, FUSE_SET_ATTR_MTIME, FUSE_SET_ATTR_MTIME_NOW),
+	};
+	int ret = 0;
+
+	if (changes & (FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID))
+		ret = attributes_set_owner(
+			server, node, changes & FUSE_SET_ATTR_UID ? wanted->st_uid : (uid_t)-1,
+			changes & FUSE_SET_ATTR_GID ? wanted->st_gid : (gid_t)-1);
+	if (!ret && (changes & FUSE_SET_ATTR_MODE))
+		ret = node->type == S_IFLNK
+			      ? -EOPNOTSUPP
+			      : checked(chmod(FD_PATH(node->fd), wanted->st_mode & ALLPERMS));
+	if (!ret && (changes & FUSE_SET_ATTR_SIZE))
+		ret = set_size(server, node, wanted->st_size, file);
+	if (!ret && (changes & (FUSE_SET_ATTR_ATIME | FUSE_SET_ATTR_MTIME)))
+		ret = checked(utimensat(node->fd, "", times, AT_EMPTY_PATH));
+	return ret;
+}
+
+static void set_status(fuse_req_t request, fuse_ino_t id, struct stat *wanted, int changes,
+		       struct fuse_file_info *file)
+{
+	struct server *server = fuse_req_userdata(request);
+	struct node *node;
+	int ret = server_node(server, id, TO_CHANGE, &node);
+
+	if (ret >= 0)
+		ret = change_status(server, node, wanted, changes, file);
+	if (ret)
+		reply_status(request, ret);
+	else
+		get_status(request, id, NULL);
+}
+
+static void get_usage(fuse_req_t request, fuse_ino_t id)
+{
+	struct statvfs usage;
+	struct node *node;
+	int ret = server_node(fuse_req_userdata(request), id, TO_READ, &node);
+
+	if (ret < 0 || (ret = checked(fstatvfs(ret, &usage))))
+		reply_status(request, ret);
+	else
+		fuse_reply_statfs(request, &usage);
+}
+
+static bool is_passed_on(const char *name)
+{
+	return !strncmp(name, XATTR_PREFIX, strlen(XATTR_PREFIX));
+}
+
+static int find_xattr(fuse_req_t request, fuse_ino_t id, const char *name, enum intent intent)
+{
+	struct node *node;
+
+	if (!is_passed_on(name))
+		return intent == TO_READ ? -ENODATA : -EOPNOTSUPP;
+	return server_node(fuse_req_userdata(request), id, intent, &node);
+}
+
+/* With no room, the guest asks for the size. */
+static void reply_xattr(fuse_req_t request, int size, size_t room)
+{
+	if (size < 0 || (room && (size_t)size > room))
+		reply_status(request, size < 0 ? size : -ERANGE);
+	else if (!room)
+		fuse_reply_xattr(request, size);
+	else
+		fuse_reply_buf(request, ((struct server *)fuse_req_userdata(request))->reply, size);
+}
+
+static void get_xattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t room)
+{
+	struct server *server = fuse_req_userdata(request);
+	int ret = find_xattr(request, id, name, TO_READ);
+
+	if (ret >= 0)
+		ret = checked(getxattr(FD_PATH(ret), name, server->reply, XATTR_SIZE_MAX));
+	reply_xattr(request, ret, room);
+}
+
+static void list_xattrs(fuse_req_t request, fuse_ino_t id, size_t room)
+{
+	struct server *server = fuse_req_userdata(request);
+	int ret = find_xattr(request, id, XATTR_PREFIX, TO_READ), kept = 0;
+	char *names = server->reply;
+
+	if (ret >= 0)
+		ret = checked(listxattr(FD_PATH(ret), names, XATTR_LIST_MAX));
+	for (int at = 0, size; at < ret; at += size) {
+		size = (int)strlen(names + at) + 1;
+		if (is_passed_on(names + at)) {
+			memmove(names + kept, names + at, size);
+			kept += size;
+		}
+	}
+	reply_xattr(request, ret < 0 ? ret : kept, room);
+}
+
+static void set_xattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
+		      size_t size, int flags)
+{
+	int fd = server_has_data(fuse_req_userdata(request), value, size)
+			 ? find_xattr(request, id, name, TO_CHANGE)
+			 : -EINVAL;
+
+	reply_status(request,
+		     fd < 0 ? fd : checked(setxattr(FD_PATH(fd), name, value, size, flags)));
+}
+
+static void remove_xattr(fuse_req_t request, fuse_ino_t id, const char *name)
+{
+	int fd = find_xattr(request, id, name, TO_CHANGE);
+
+	reply_status(request, fd < 0 ? fd : checked(removexattr(FD_PATH(fd), name)));
+}
+
+void attributes_add_operations(struct fuse_lowlevel_ops *ops)
+{
+	ops->getattr = get_status;
+	ops->setattr = set_status;
+	ops->statfs = get_usage;
+	ops->getxattr = get_xattr;
+	ops->listxattr = list_xattrs;
+	ops->setxattr = set_xattr;
+	ops->removexattr = remove_xattr;
+}

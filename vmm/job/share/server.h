@@ -1,0 +1,92 @@
+/*
+ * The file server, on libfuse. Every request is hostile: it names a node, an open file or one
+ * component of a path, and each is checked. No symbolic link is ever followed, and only regular
+ * files and directories are opened. The working directory must be /proc/self/fd.
+ */
+#ifndef VMM_JOB_SHARE_SERVER_H
+#define VMM_JOB_SHARE_SERVER_H
+
+#define FUSE_USE_VERSION 34
+#include <fuse3/fuse_lowlevel.h>
+
+#include "devices/virtio/fs_protocol.h"
+#include "vmm/job/share/nodes.h"
+#include "vmm/job/share/share.h"
+
+/* The caller sets the first four, and nodes.max_fds. */
+struct server {
+	const struct share *share;
+	int socket;
+	uint64_t usual_device; /* whose inode numbers are passed on as they are */
+	bool keeps_owners; /* on the host. Otherwise files are root's, unless the guest says not */
+
+	struct fuse_session *session;
+	struct nodes nodes;
+	struct node **open_files; /* by descriptor */
+	size_t max_open_files;
+	char *request, *request_end;
+	char *reply; /* FS_MAX_DATA_BYTES */
+	bool is_claimed, is_released;
+};
+
+/* Takes over top. */
+int server_open(struct server *server, int top, struct error *error);
+void server_close(struct server *server);
+/* Answers one request. Returns false when the server is to end. */
+bool server_serve(struct server *server);
+
+/* Between the files of this directory. Those that return int give a negative errno. */
+
+void names_add_operations(struct fuse_lowlevel_ops *ops);
+void files_add_operations(struct fuse_lowlevel_ops *ops);
+void attributes_add_operations(struct fuse_lowlevel_ops *ops);
+
+enum intent {
+	TO_READ,
+	TO_CHANGE
+};
+
+/* Returns its descriptor. */
+int server_node(struct server *server, fuse_ino_t id, enum intent intent, struct node **node);
+/* Whether the request really has these bytes. */
+bool server_has_data(const struct server *server, const char *data, size_t size);
+/* Sends the error, or success for 0. */
+void reply_status(fuse_req_t request, int ret);
+
+/* A path to a descriptor's file, which leads to a symbolic link itself. */
+struct fd_path {
+	char text[16];
+};
+
+struct fd_path format_fd(int fd);
+
+#define FD_PATH(fd) (format_fd(fd).text)
+
+/* For a call that returns -1 on failure. */
+static inline int checked(ssize_t result)
+{
+	return result < 0 ? negative_errno() : (int)result;
+}
+
+/* names.c */
+int names_look_up(struct server *server, struct node *parent, const char *name,
+		  struct fuse_entry_param *entry);
+/* Returns the directory's descriptor, if name is one that may be used in it. */
+int names_directory(struct server *server, fuse_ino_t id, const char *name, enum intent intent,
+		    struct node **directory);
+/* Looks up a file that the request has just made, and gives it to the request's user. */
+int names_adopt(fuse_req_t request, struct node *parent, const char *name,
+		struct fuse_entry_param *entry);
+void names_forget(struct server *server, fuse_ino_t id, uint64_t count);
+
+/* files.c. Returns the descriptor, if it is open and of this type; 0 is any. */
+int files_find(const struct server *server, const struct fuse_file_info *file, mode_t type);
+
+/* attributes.c */
+double attributes_timeout(const struct server *server);
+uint64_t attributes_inode(const struct server *server, uint64_t device, uint64_t inode);
+/* Makes the host's status of a node what the guest is to see. */
+void attributes_present(const struct server *server, const struct node *node, struct stat *status);
+int attributes_set_owner(struct server *server, struct node *node, uid_t uid, gid_t gid);
+
+#endif
