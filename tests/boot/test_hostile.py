@@ -90,6 +90,8 @@ def test_false_statistics_squeeze_only_the_liar(serve, tmp):
     pool = serve("--pool", "320M", "--swap", f"{tmp}/swap,size=256M")
     liar = pool.start()
     liar.do("balloon on", "fill 0 all 1", "stat available 0xffffffffffffffff", "stat free 1000G")
+    wait_for(lambda: pool.balloon(liar)["stats"]["free_memory"] > 320 * MIB,
+             "the pool has the lie")
     honest = pool.start()
     begun = time.monotonic()
     honest.do("fill 0 128M 2", "verify 0 128M 2")

@@ -4,6 +4,7 @@ import ctypes
 import json
 import os
 import re
+import select
 import shutil
 import socket
 import struct
@@ -11,7 +12,7 @@ import subprocess
 
 import pytest
 
-from driver import MIB, PAGE, wait_for
+from driver import MIB, PAGE, PATIENCE_S, wait_for
 from support import EXERCISER, assert_refused, buddyvm, refused
 
 
@@ -91,8 +92,8 @@ def test_a_guest_is_saved_between_any_two_bytes_of_its_output(serve, tmp):
         pool.monitor(f"save {tmp}/snap")
         assert pool.info(guest)["state"] == "paused"
         pool.monitor("kill")
-        while data := os.read(guest.console.read_fd, 1 << 16) if guest.console.has_output(
-                60) else b"":
+        while select.select([guest.console.read_fd], [], [], PATIENCE_S)[0] and (
+                data := os.read(guest.console.read_fd, 1 << 16)):
             guest.console.unread += data
         output += guest.console.unread.decode("latin-1")
         guest = pool.exerciser_from(tmp / "snap")
