@@ -10,7 +10,7 @@
 #define COMMAND_TIMEOUT_MS 5000
 /* Longer than a vCPU waits for a reader of its console. */
 #define REST_TIMEOUT_MS (3 * CONSOLE_PATIENCE_MS)
-/* A thread that has not come to rest by then is in a fault, from which only a frame frees it. */
+/* A thread that has not come to rest by then waits in a fault, and needs a frame to get out. */
 #define LEND_AFTER_MS 500
 #define LENT_FRAMES 1024
 
@@ -24,7 +24,7 @@ static bool has_ended(struct vm *vm)
 	return vm_is_ending(vm) || vm->machine->state == RUN_HALTED;
 }
 
-/* Whoever ends or restarts the guest waits for us. */
+/* Stops the write if the guest is to end or restart, since that has to wait for us. */
 static bool step(struct progress *progress, uint64_t done, uint64_t total)
 {
 	struct watch *watch = container_of(progress, struct watch, progress);
@@ -65,7 +65,7 @@ static int wait_for_commands(struct watch *watch, struct error *error)
 	return 0;
 }
 
-/* The vCPUs first, since one can give a device work or wait for its lock. */
+/* The vCPUs must stop first, since a vCPU can give a device work or wait for its lock. */
 static bool is_at_rest(struct machine *machine)
 {
 	bool at_rest = vcpus_have_stopped(machine);

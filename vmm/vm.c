@@ -215,7 +215,7 @@ static void report_host_error(struct vm *vm, const struct host_error *error)
 		emit(vm, VM_DISK_ERROR, message.text);
 }
 
-/* Once: when the guest has had time to boot, or ends by itself before that. */
+/* Runs once: when the guest has had time to boot, or ends by itself before that. */
 static void check_drivers(struct vm *vm)
 {
 	const char *kind = vm->machine ? machine_find_undriven(vm->machine) : NULL;

@@ -9,7 +9,7 @@
  *   vm             reports its events, restarts it, and takes it apart when it ends
  *   vcpuN, fault, one for each virtio device, and serial if its output goes to a file
  *
- * Lock order: vm->control_lock, vmm->lock, vm->mail_lock.
+ * Lock order: vm->control_lock, vmm->lock, vm->pending_lock.
  */
 #ifndef VMM_VMM_H
 #define VMM_VMM_H
@@ -73,8 +73,8 @@ struct vm {
 	pthread_mutex_t pending_lock;
 	pthread_cond_t event_arrived;
 	struct pending_events pending;
-	bool is_ending; /* the vm thread has taken that mail, and will not restart it */
-	bool restoring; /* so its launch cannot wait for a fault that is not served */
+	bool is_ending; /* the vm thread has seen the end, and will not restart the guest */
+	bool restoring; /* its launch must then fail rather than wait for memory */
 };
 
 struct vmm {
@@ -107,7 +107,7 @@ unsigned vmm_list(struct vmm *vmm, struct vm *vms[POOL_MAX_GUESTS]);
 void vm_put(struct vm *vm);
 /* Ends the guests that were launched for an owner, and waits until they have gone. */
 void vmm_end_owned(struct vmm *vmm, const void *owner);
-/* Lets them outlive it instead. */
+/* Lets those guests outlive their owner instead. */
 void vmm_disown(struct vmm *vmm, const void *owner);
 
 static inline const char *vm_name(const struct vm *vm)
@@ -131,10 +131,10 @@ void vm_set_stopped(struct vm *vm, bool stopped);
 void vm_press_power_button(struct vm *vm);
 void vm_request_end(struct vm *vm, enum end_reason reason, const char *message);
 bool vm_is_ending(struct vm *vm);
-/* Both write a file while the guest is held still, and replace one that was there. */
+/* Both write a file while the guest is frozen, and replace one that was there. */
 int vm_save(struct vm *vm, const char *path, struct progress *progress, struct error *error);
 int vm_dump(struct vm *vm, const char *path, struct progress *progress, struct error *error);
-/* Until it has returned its frames and left the list. */
+/* Waits until the guest has returned its frames and left the list. */
 void vm_wait_gone(struct vm *vm);
 
 /* Within this package: */

@@ -4,7 +4,7 @@
 
 #include "base/util.h"
 
-/* The bytes start out zero. */
+/* A writer appends to a buffer that starts out as zeros. */
 struct writer {
 	uint8_t *bytes;
 	size_t used, size;

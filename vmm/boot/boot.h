@@ -1,8 +1,9 @@
 /*
- * Loading a guest: its kernel and initrd, and what tells it about the machine.
+ * The loader puts a guest's kernel and initrd into its memory, with the tables that describe the
+ * machine.
  *
  * The guest's physical memory is laid out by a second instance of the pool's allocator. The range
- * allocator reserves the kernel and places the initrd; the small boot objects then come from the
+ * allocator reserves the kernel and places the initrd. The small boot objects then come from the
  * DMA zone, which here ends at 1 MiB, so that all RAM above that is the guest's own, in one piece.
  */
 #ifndef VMM_BOOT_BOOT_H

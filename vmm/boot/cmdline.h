@@ -4,9 +4,9 @@
 
 #include "vmm/machine/config.h"
 
-/* The user's text with our words added where the kernel sees them. The caller frees it. */
+/* Returns the user's text, with our words added where the kernel sees them. The caller frees it. */
 char *cmdline_compose(const char *text, unsigned nr_devices, uint64_t dtb_address);
-/* A word that leaves Linux without its devices on this machine, or NULL. */
+/* Returns a word that would leave Linux without its devices on this machine, or NULL. */
 const char *cmdline_find_harmful(const char *text);
 
 #endif

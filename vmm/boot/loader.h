@@ -23,7 +23,7 @@ struct kernel {
 	uint64_t entry;
 	uint64_t initrd_limit, cmdline_bytes;
 	bool is_linux;
-	/* Writes what its boot protocol asks for, last of all. */
+	/* Called last: writes what the kernel's boot protocol asks for. */
 	int (*hand_over)(struct loader *loader, struct boot_entry *entry);
 };
 
@@ -45,7 +45,7 @@ struct loader {
 	unsigned nr_map_entries;
 };
 
-/* The file is untrusted: both check every value that they take from it. */
+/* A kernel's file is untrusted. Both parsers check every value that they take from it. */
 int bzimage_parse(const struct file *file, struct kernel *kernel, struct error *error);
 int pvh_parse(const struct file *file, struct kernel *kernel, struct error *error);
 /* Tells the formats apart by content. */
@@ -53,7 +53,7 @@ int kernel_parse(const struct file *file, struct kernel *kernel, struct error *e
 
 /* Finds room for a boot object, below 512 KiB. */
 int loader_alloc(struct loader *loader, size_t size, uint64_t *address);
-/* Allocates and writes. */
+/* Finds room for a boot object, and writes it there. */
 int loader_place(struct loader *loader, const void *data, size_t size, uint64_t *address);
 
 /* The distance between two of the guest's nodes. */

@@ -20,7 +20,7 @@ static void read_word(const struct file *file, uint64_t offset, char *word, size
 		word[strspn(word, RELEASE_CHARACTERS)] = '\0';
 }
 
-/* An ELF kernel has it only in the line that it prints first. */
+/* An ELF kernel names its release only in the banner that it prints first. */
 static void search_banner(const struct file *file, const struct kernel_segment *segment,
 			  char *release, size_t size)
 {

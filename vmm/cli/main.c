@@ -97,7 +97,7 @@ static const struct subcommand subcommands[] = {
 	for (const struct subcommand *(each) = subcommands;                                        \
 	     (each) < subcommands + ARRAY_SIZE(subcommands); (each)++)
 
-/* Of one subcommand, or of all. */
+/* Prints the help of one subcommand, or of all. */
 static void print_help(const struct subcommand *only)
 {
 	unsigned groups = only ? only->option_groups : ~0u;
@@ -219,7 +219,10 @@ int main(int argc, char **argv)
 {
 	struct error error = { "" };
 
-	/* If one were closed, a disk image could be opened in its place and receive our output. */
+	/*
+	 * If a standard stream were closed, a disk image could be opened in its place and receive
+	 * our output.
+	 */
 	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
 		if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDWR) != fd)
 			return STATUS_FAILED;

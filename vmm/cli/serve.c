@@ -25,7 +25,7 @@ struct process {
 	struct request *request;
 };
 
-/* Before any thread exists, so that all of them inherit it. */
+/* Runs before any thread exists, so that all threads inherit these settings. */
 static int prepare_process(struct process *process, struct error *error)
 {
 	struct rlimit files;
@@ -40,7 +40,7 @@ static int prepare_process(struct process *process, struct error *error)
 		files.rlim_cur = files.rlim_max;
 		setrlimit(RLIMIT_NOFILE, &files);
 	}
-	/* The write that raises either also fails, and that is handled. */
+	/* A write that raises one of these signals also fails, and that failure is handled. */
 	signal(SIGPIPE, SIG_IGN);
 	signal(SIGXFSZ, SIG_IGN);
 	signal(VCPU_KICK_SIGNAL, SIG_IGN); /* until there is a vCPU */
@@ -48,7 +48,7 @@ static int prepare_process(struct process *process, struct error *error)
 	sigemptyset(&endings);
 	sigaddset(&endings, SIGINT);
 	sigaddset(&endings, SIGTERM);
-	/* Under nohup it stays ignored. */
+	/* Under nohup, SIGHUP stays ignored. */
 	if (signal(SIGHUP, SIG_IGN) != SIG_IGN)
 		sigaddset(&endings, SIGHUP);
 	sigprocmask(SIG_BLOCK, &endings, NULL);

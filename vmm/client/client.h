@@ -4,7 +4,8 @@
 
 #include "vmm/client/status.h"
 
-/* A subcommand gets the words after its name. If it fails it leaves a message, or has printed one.
+/*
+ * A subcommand gets the words after its name. On failure it leaves a message, or has printed one.
  */
 typedef int subcommand_fn(int argc, const char *const *argv, struct error *error);
 

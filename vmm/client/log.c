@@ -12,7 +12,10 @@
 void log_line(const char *text)
 {
 	static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-	/* Each message moves this on by MS_PER_MESSAGE. It may be a burst ahead of the clock. */
+	/*
+	 * Each message moves this time on by MS_PER_MESSAGE. It may be ahead of the clock by one
+	 * burst.
+	 */
 	static uint64_t paid_until_ms;
 	static uint64_t nr_dropped;
 	struct pollfd output = { STDERR_FILENO, POLLOUT, 0 };

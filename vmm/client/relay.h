@@ -1,6 +1,7 @@
 /*
- * Copies between standard input and output and a guest's serial port. On a terminal, keys go to the
- * guest as they are typed, and Ctrl-A starts an escape. From a pipe, every byte is the guest's.
+ * The relay copies between standard input and output and a guest's serial port. On a terminal, keys
+ * go to the guest as they are typed, and Ctrl-A starts an escape. From a pipe, every byte is the
+ * guest's.
  */
 #ifndef VMM_CLIENT_RELAY_H
 #define VMM_CLIENT_RELAY_H

@@ -93,7 +93,7 @@ static bool send_request(struct remote *remote, char *text, size_t size)
 {
 	unsigned count = remote->nr_descriptors;
 
-	/* Under `run`, the filters allow only this. */
+	/* Under `run`, the seccomp filters allow send() but not sendmsg(). */
 	if (!count)
 		return send(remote->fd, text, size, MSG_NOSIGNAL) == (ssize_t)size;
 	remote->nr_descriptors = 0;

@@ -11,7 +11,7 @@ struct shell {
 	bool shares_terminal; /* with a guest, so Ctrl-A starts an escape */
 	int end_fd;           /* the console ends when this hangs up; negative for none */
 
-	EditLine *editor; /* kept between visits, since ending it discards what was typed ahead */
+	EditLine *editor; /* kept between runs, since ending it discards what was typed ahead */
 	History *history;
 	struct remote *remote;
 	enum escape escape;

@@ -15,7 +15,7 @@ struct terminal {
 int terminal_start(struct terminal *terminal, struct monitor *monitor, struct error *error);
 /* Passes Ctrl-C to the monitor's console, if that is in front. */
 bool terminal_interrupt(struct terminal *terminal);
-/* After the guest has ended. Does nothing if it was never started. */
+/* Call this after the guest has ended. It does nothing if the terminal was never started. */
 int terminal_finish(struct terminal *terminal, struct error *error);
 
 #endif

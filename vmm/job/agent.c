@@ -57,7 +57,10 @@ static void read_input(struct agent_connection *agent)
 
 	if (size < 0 && (errno == EAGAIN || errno == EINTR))
 		return;
-	/* What nohup leaves is as good as empty. Otherwise the command would get half its input. */
+	/*
+	 * nohup leaves an unreadable input, which counts as empty. Any other error would cut the
+	 * input short unseen.
+	 */
 	if (size < 0 && errno != EBADF) {
 		error_set(&agent->error, errno, "cannot read the command's input");
 		agent->state = AGENT_FAILED;
@@ -110,7 +113,7 @@ static void take_failure(struct agent_connection *agent, const struct message *m
 	agent->state = AGENT_FAILED;
 }
 
-/* Returns false if it makes no sense while the command runs. */
+/* Returns false if the message makes no sense while the command runs. */
 static bool take_report(struct agent_connection *agent, const struct message *message)
 {
 	uint32_t number = message_number(message);

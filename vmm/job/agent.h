@@ -1,6 +1,6 @@
 /*
- * The client's end of the stream to an agent: it carries the command's streams, signals and status.
- * The agent is the guest's, and may say anything.
+ * The client's connection to a guest's agent. It carries the command's streams, signals and status.
+ * The agent runs in the guest, so nothing that it says is trusted.
  */
 #ifndef VMM_JOB_AGENT_H
 #define VMM_JOB_AGENT_H
@@ -27,22 +27,22 @@ struct agent_connection {
 	enum agent_state state;
 	int streams[3]; /* the client's own; -1 for one that is not used, or no more */
 	size_t input_credit;
-	struct message output; /* what is left to write of it */
+	struct message output; /* the part of the latest output that is not yet written */
 	unsigned nr_unanswered_signals;
 	int status;
 	struct error error;
 };
 
-/* Takes over socket. SIGPIPE must be ignored, and SIGALRM is the link's. */
+/* Takes over socket. SIGPIPE must be ignored, and the connection uses SIGALRM. */
 void agent_init(struct agent_connection *agent, int socket, const int streams[3]);
-/* Fills fds for poll(), after which link_work() does what is possible. It never waits for long. */
+/* Fills fds for poll(). Afterwards agent_work() does what is possible, and never waits for long. */
 void agent_prepare(const struct agent_connection *agent, struct pollfd fds[AGENT_NR_FDS]);
 void agent_work(struct agent_connection *agent, const struct pollfd fds[AGENT_NR_FDS]);
 void agent_send_signal(struct agent_connection *agent, int number);
 
 /*
- * For a stream that other processes share, and so cannot be made non-blocking. Needs a link.
- * Returns a count or a negative errno.
+ * Writes to a stream that other processes share, and that so cannot be made non-blocking. It needs
+ * agent_init() to have run. Returns a count or a negative errno.
  */
 ssize_t write_briefly(int fd, const void *data, size_t size);
 /* Copies a guest's text, with '?' for what could control a terminal. */

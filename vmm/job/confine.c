@@ -130,7 +130,10 @@ int confine_to_share(const char *path, unsigned how, int *top, struct error *err
 	return ret ? ret : keep_capabilities(OWNER_CAPABILITIES, error);
 }
 
-/* In a root of its own, which for want of an empty directory is mounted on /proc. */
+/*
+ * The helper gets a root of its own. That is mounted on /proc, since no directory is sure to be
+ * empty.
+ */
 static int copy_resolver(struct error *error)
 {
 	int fd = open(RESOLVER, O_RDONLY | O_CLOEXEC);

@@ -1,5 +1,5 @@
 /*
- * Confining a helper to what its guest was given, so that a guest that subverts it gains nothing
+ * A helper is confined to what its guest was given, so that a guest that subverts it gains nothing
  * more. Its files are limited by a mount namespace or, where the host allows none, by Landlock.
  */
 #ifndef VMM_JOB_CONFINE_H
@@ -14,13 +14,15 @@ enum {
 	CONFINE_FLAT = 1 << 2, /* and with this, all that is mounted within it */
 };
 
-/* Leaves only this directory or file, and opens it. The working directory becomes /proc/self/fd. */
+/*
+ * Hides all but this directory or file, and opens it. The working directory becomes /proc/self/fd.
+ */
 int confine_to_share(const char *path, unsigned how, int *top, struct error *error);
-/* Leaves only /etc/resolv.conf, to read. */
+/* Hides all but /etc/resolv.conf, which is read-only. */
 int confine_to_resolver(struct error *error);
 /*
- * Last: allows these system calls and those that any process needs. Of sockets, only IPv4 ones can
- * be made, and of special files only FIFOs and sockets. Other calls fail with ENOSYS.
+ * Call this last. It allows these system calls and those that any process needs. Of sockets, only
+ * IPv4 ones can be made, and of special files only FIFOs and sockets. Other calls fail with ENOSYS.
  */
 int confine_calls(const int *calls, size_t count, bool read_only, struct error *error);
 

@@ -1,4 +1,7 @@
-/* What a client learns of its guest from outside the agent: the kernel's output, and events. */
+/*
+ * A client watches its guest's console and the pool's events, to explain failures that the agent
+ * cannot report.
+ */
 #ifndef VMM_JOB_GUEST_WATCH_H
 #define VMM_JOB_GUEST_WATCH_H
 
@@ -13,9 +16,8 @@ struct guest_watch {
 	struct remote *remote;
 	uint64_t id;
 	int console; /* -1 once it has ended */
-	bool echoes; /* the kernel's output to ours */
-	bool warns;  /* of its pauses and failed disks, unless the pool's own log is on our terminal
-		      */
+	bool echoes; /* copies the kernel's output to ours */
+	bool warns;  /* prints pauses and disk errors, since the pool's log is elsewhere */
 	bool is_paused, has_ended, pool_has_gone;
 	struct error ending; /* why it ended or restarted, if it has */
 	size_t tail_size;
@@ -25,7 +27,10 @@ struct guest_watch {
 void watch_prepare(const struct guest_watch *watch, struct pollfd fds[WATCH_NR_FDS]);
 void watch_work(struct guest_watch *watch, const struct pollfd fds[WATCH_NR_FDS]);
 void watch_take_event(struct guest_watch *watch, json_t *event);
-/* For a link that was lost: waits a little for the reason, and for the kernel's last words. */
+/*
+ * After the agent's connection is lost: waits a little for the reason, and for the kernel's last
+ * output.
+ */
 void watch_wait_for_end(struct guest_watch *watch);
 
 /* Whether an agent that could not start has said why. */

@@ -9,7 +9,7 @@
 #include <unistd.h>
 
 static const int ignored_signals[] = {
-	/* The write that raises either also fails, and the guest is told. */
+	/* A write that raises one of these signals also fails, and the guest is told. */
 	SIGPIPE,
 	SIGXFSZ,
 	/* A scheduler sends these to a job's every process. The command needs us while it ends. */

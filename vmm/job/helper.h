@@ -30,11 +30,11 @@ struct helper {
 /* Takes over socket. The caller must have no other thread. */
 int helper_start(struct helper *helper, const struct helper_ops *ops, void *context, int socket,
 		 struct error *error);
-/* Returns what its prepare() did. */
+/* Waits for the helper's prepare(), and returns its result. */
 int helper_wait_ready(struct helper *helper, struct error *error);
-/* A helper runs only once it is let. */
+/* After prepare(), a helper waits for this call before it starts run(). */
 void helper_resume(const struct helper *helper);
-/* Leaves it to end by itself, and waits that long for it to. */
+/* Lets the helper end by itself, and waits up to timeout_ms for that. */
 void helper_leave(struct helper *helper, int timeout_ms);
 
 #endif

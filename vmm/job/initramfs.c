@@ -13,7 +13,7 @@
 #define CONSOLE_MAJOR 5
 #define CONSOLE_MINOR 1
 
-/* From the build. */
+/* The build generates these from the agent's program. */
 extern const unsigned char agent_image[];
 extern const unsigned long agent_image_bytes;
 
@@ -44,7 +44,7 @@ static void put_entry(struct builder *builder, const char *name, mode_t mode, co
 	fwrite("\0\0\0", 1, -size % 4, builder->archive);
 }
 
-/* After those that it depends on. */
+/* Adds a module, after those that it depends on. */
 static int add_module(struct builder *builder, const char *spelling, size_t length)
 {
 	char *name = builder->added[builder->nr_added], file[MODULE_NAME_MAX + sizeof(".ko")];
@@ -120,7 +120,7 @@ static int add_drivers(struct builder *builder, const struct initramfs_needs *ne
 	return ret;
 }
 
-/* Without one of these the agent would not get far enough to say so. */
+/* A kernel that lacks one of these would not get far enough for the agent to report it. */
 static int check_config(const struct builder *builder, bool pci)
 {
 	const char *const options[] = { "CONFIG_ACPI",       "CONFIG_BLK_DEV_INITRD",

@@ -1,5 +1,4 @@
-/* The initramfs of a guest that runs commands: the agent, its plan, and the drivers that it needs.
- */
+/* The initramfs of a guest that runs commands has the agent, its plan and the drivers it needs. */
 #ifndef VMM_JOB_INITRAMFS_H
 #define VMM_JOB_INITRAMFS_H
 
@@ -13,7 +12,10 @@ struct initramfs_needs {
 
 /* Whether the kernel is known to lack virtio-mmio, and may have virtio-pci. */
 bool initramfs_needs_pci(struct modules *modules);
-/* A file in memory. Fails, with the option's name, if the kernel is known to lack a driver. */
+/*
+ * Builds the initramfs in a memfd. Fails, and names the option, if the kernel is known to lack a
+ * driver.
+ */
 int initramfs_build(struct modules *modules, const struct initramfs_needs *needs, int *fd,
 		    struct error *error);
 

@@ -33,7 +33,7 @@ char *normal_path(const char *base, const char *path)
 	return normal;
 }
 
-/* With no at, it appears where it really is on the host. */
+/* Without at=, a share appears in the guest at its real path on the host. */
 static int add_share(struct job *job, const char *option, struct share_config config,
 		     struct error *error)
 {
@@ -65,7 +65,10 @@ static int add_share(struct job *job, const char *option, struct share_config co
 	return 0;
 }
 
-/* Unless the user has said how it is to be seen. All of / is too much to share unasked. */
+/*
+ * Shares the working directory, unless a share covers it already. All of / is too much to share
+ * unasked.
+ */
 static int add_working_directory(struct job *job, const char *path, struct error *error)
 {
 	for (const struct job_share *other = job->shares + 1; other < job->shares + job->nr_shares;
@@ -158,7 +161,7 @@ static uint64_t hash(uint64_t sum, const void *data, size_t size)
 	return sum;
 }
 
-/* What stays the same when a guest moves to another host. */
+/* Returns a name for the share that stays the same when a guest moves to another host. */
 static uint64_t name_of(const struct share *share)
 {
 	uid_t user = geteuid();
@@ -177,7 +180,10 @@ static uint64_t key_of(const struct job_share *each)
 		    share->nr_submounts * sizeof(share->submounts[0]));
 }
 
-/* Unless one of those from `later` on has the same name. NAME alone has the caller's value. */
+/*
+ * Sends a variable, unless one from `later` on has the same name. NAME alone has the caller's
+ * value.
+ */
 static void send_variable(const struct job_config *config, const char *variable, unsigned later,
 			  struct channel *channel)
 {

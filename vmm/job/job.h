@@ -1,4 +1,7 @@
-/* A job as the agent gets it: its shares with their servers, its environment and its arguments. */
+/*
+ * A job is a command with its surroundings, as the agent gets them: shares, environment and
+ * arguments.
+ */
 #ifndef VMM_JOB_JOB_H
 #define VMM_JOB_JOB_H
 
@@ -19,10 +22,13 @@ struct job {
 	char *directory;
 };
 
-/* Without "//", "/./" and "/../", taking no link into account. The caller frees it. */
+/*
+ * Returns path without "//", "/./" and "/../". Symbolic links are not resolved. The caller frees
+ * it.
+ */
 char *normal_path(const char *base, const char *path);
 
-/* Finds the directories. Clear the job even if that fails. */
+/* Finds the job's directories on the host. Clear the job even if that fails. */
 int job_init(struct job *job, const struct job_config *config, struct error *error);
 void job_clear(struct job *job);
 /*

@@ -23,7 +23,7 @@ static int catch_signals(void)
 	sigemptyset(&set);
 	for (size_t i = 0; i < ARRAY_SIZE(passed_on); i++) {
 		sigaction(passed_on[i], NULL, &action);
-		/* Under nohup it stays ignored. */
+		/* Under nohup, SIGHUP stays ignored. */
 		if (passed_on[i] != SIGHUP || action.sa_handler != SIG_IGN)
 			sigaddset(&set, passed_on[i]);
 	}
@@ -40,7 +40,10 @@ static struct winsize window_size(void)
 	return window;
 }
 
-/* As after 2>&1. Only one pipe then keeps what the command writes in order. */
+/*
+ * Whether standard output and error are one file, as after 2>&1. The guest must then use one pipe,
+ * to keep their order.
+ */
 static bool outputs_are_one(void)
 {
 	struct stat output, errors;
@@ -84,7 +87,7 @@ static void send_signal(struct job_loop *self, int number)
 	self->answer_due_ms = MIN(self->answer_due_ms, now_ms() + ANSWER_TIMEOUT_MS);
 }
 
-/* Returns false if there is no command yet to take it. */
+/* Returns false if a signal ends the wait, since no command runs yet to take it. */
 static bool take_signal(struct job_loop *self)
 {
 	struct signalfd_siginfo signal;

@@ -1,4 +1,6 @@
-/* What a kernel has built in, and where its modules are: installed, unpacked, or in a build tree.
+/*
+ * Finding a kernel's modules, whether installed, unpacked or in a build tree, and what it has built
+ * in.
  */
 #ifndef VMM_JOB_MODULES_H
 #define VMM_JOB_MODULES_H

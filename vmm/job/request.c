@@ -15,8 +15,7 @@ static json_t *array_in(struct request *request, const char *name)
 	return json_object_get(request->args, name);
 }
 
-/* Within one process a word need not be UTF-8. Of an option that is given twice, the last counts.
- */
+/* Within one process a word need not be UTF-8. Of a repeated option, the last counts. */
 static void add_word(struct request *request, const char *word)
 {
 	json_array_append_new(array_in(request, "options"), json_string_nocheck(word));

@@ -1,4 +1,7 @@
-/* The steps of a container's process, as guest/agent/protocol.h has them, until they are sent. */
+/*
+ * A list of the steps that the agent takes to set up a container's process. guest/agent/protocol.h
+ * defines them.
+ */
 #ifndef VMM_JOB_STEPS_H
 #define VMM_JOB_STEPS_H
 

@@ -1,5 +1,5 @@
 /*
- * A user network: libslirp in a helper, which turns the guest's frames into calls on the client's
+ * A user network is libslirp in a helper, which turns the guest's frames into calls on the client's
  * sockets. The helper ends when the pool closes its socket.
  */
 #ifndef VMM_JOB_USER_NET_H

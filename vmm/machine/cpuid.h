@@ -23,7 +23,9 @@ struct kvm_cpuid2 *cpuid_for_cpu(const struct kvm_cpuid2 *supported,
 				 const struct cpu_topology *topology, unsigned cpu);
 /* Adds the TSC deadline timer, which older hosts leave out of what they say that they support. */
 void cpuid_add_tsc_deadline(struct kvm_cpuid2 *supported);
-/* Fails, and names the feature, unless the host has all that a guest of the other has seen. */
+/*
+ * Fails, and names the feature, unless this host supports all that `other` has offered to a guest.
+ */
 int cpuid_check_offers(const struct kvm_cpuid2 *supported, const struct kvm_cpuid2 *other,
 		       struct error *error);
 unsigned cpuid_address_bits(const struct kvm_cpuid2 *supported);

@@ -1,6 +1,6 @@
 /*
- * One boot of a guest: a KVM virtual machine over the guest's memory, with vCPUs and devices.
- * A restart makes a new machine; the memory object and the console stay.
+ * A machine is one boot of a guest: a KVM virtual machine over the guest's memory, with vCPUs and
+ * devices. A restart makes a new machine; the memory and the console stay.
  */
 #ifndef VMM_MACHINE_MACHINE_H
 #define VMM_MACHINE_MACHINE_H
@@ -110,7 +110,10 @@ int vcpu_create(struct machine *machine, struct error *error);
 void vcpu_destroy(struct vcpu *vcpu);
 /* No guest code runs once a pause has returned. */
 void vcpus_set_state(struct machine *machine, enum run_state state);
-/* One that is paused may still be waiting for memory, or for a reader of its console. */
+/*
+ * Whether all vCPUs have left KVM. After a pause, one may still wait for memory or for a reader of
+ * its console.
+ */
 bool vcpus_have_stopped(struct machine *machine);
 void vcpus_end(struct machine *machine, enum end_reason reason, const char *message);
 

@@ -171,8 +171,7 @@ static void vcpu_main(void *argument)
 	if (!vcpu->index)
 		run_trial(vcpu);
 	while (wait_while_paused(vcpu)) {
-		/* KVM completes a port or MMIO access in the next call, so a pause waits for that.
-		 */
+		/* KVM completes a port or MMIO access in the next call. A pause waits for it. */
 		while (!ioctl(vcpu->fd, KVM_RUN, 0)) {
 			handle_exit(vcpu);
 			if (vcpu->machine->state == RUN_HALTED)

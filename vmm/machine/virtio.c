@@ -140,7 +140,7 @@ void machine_freeze_devices(struct machine *machine, bool frozen)
 {
 	for (unsigned i = 0; i < machine->nr_devices; i++) {
 		machine->slots[i].device->frozen = frozen;
-		/* It then looks at all its queues, whatever kicks it has missed. */
+		/* A device that thaws looks at all its queues, whatever kicks it has missed. */
 		if (!frozen)
 			doorbell_ring(machine->slots[i].device->kick_doorbell);
 	}
@@ -161,7 +161,9 @@ void machine_transfer_devices(struct machine *machine, struct codec *codec)
 
 const char *machine_find_undriven(const struct machine *machine)
 {
-	/* From the last, since a missing disk matters more than a missing balloon. */
+	/*
+	 * Searches from the last device, since a missing disk matters more than a missing balloon.
+	 */
 	for (unsigned i = machine->nr_devices; machine->entry.is_linux && i--;) {
 		const struct virtio_device *device = machine->slots[i].device;
 

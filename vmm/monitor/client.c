@@ -44,7 +44,10 @@ void client_send_event(struct client *client, const json_t *event)
 {
 	pthread_mutex_lock(&client->output_lock);
 	if (client->takes_events && client->backlog_bytes > MAX_BACKLOG_BYTES) {
-		/* It would never know what it had missed. */
+		/*
+		 * A client that falls too far behind is dropped, since it would never know what it
+		 * had missed.
+		 */
 		client->takes_events = false;
 		shutdown(client->fd, SHUT_RDWR);
 	} else if (client->takes_events) {
@@ -82,7 +85,7 @@ static bool send_reply(struct client *client, json_t *message)
 
 	bool alive = flush_all(client);
 
-	/* Or the heap that a large reply took would stay in the process's RSS. */
+	/* Without this, the heap that a large reply took would stay in the process's RSS. */
 	if (size > LARGE_REPLY_BYTES)
 		malloc_trim(0);
 	return alive;

@@ -43,8 +43,7 @@ struct session {
 	struct monitor *monitor;
 	struct progress *progress;
 	bool negotiated, wants_progress;
-	bool owns_pool; /* under `run`: it launches the one guest, and the pool ends when it leaves
-			 */
+	bool owns_pool; /* under `run`: it launches the one guest, and the pool ends with it */
 	/* What came with the request. A command that takes one leaves -1. */
 	int descriptors[MAX_DESCRIPTORS];
 	unsigned nr_descriptors;
@@ -109,7 +108,7 @@ static inline uint64_t get_number(const json_t *object, const char *key)
 	return json_integer_value(json_object_get(object, key));
 }
 
-/* Never NULL, so that a reply of another version cannot crash a client. */
+/* Never returns NULL, so that a reply of another version cannot crash a client. */
 static inline const char *get_text(const json_t *object, const char *key)
 {
 	const char *text = json_string_value(json_object_get(object, key));

@@ -1,4 +1,7 @@
-/* Finds where each JSON request ends in a stream. QMP does not ask for newlines between them. */
+/*
+ * The framer finds where each JSON request ends in a stream. QMP does not ask for newlines between
+ * them.
+ */
 #ifndef VMM_MONITOR_FRAMER_H
 #define VMM_MONITOR_FRAMER_H
 

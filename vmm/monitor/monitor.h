@@ -49,7 +49,7 @@ struct monitor {
 int monitor_init(struct monitor *monitor, struct vmm *vmm, struct error *error);
 /* Takes over fd. With a console, that is all that the client gets, without any QMP. */
 void monitor_add_client(struct monitor *monitor, int fd, struct console *console);
-/* The client that is to launch the one guest, and then publish the socket. */
+/* Adds the client that is to launch the one guest. Its launch publishes the socket. */
 void monitor_add_owner(struct monitor *monitor, int fd);
 /* Runs `launch` for this process itself. A descriptor that it takes becomes -1. */
 int monitor_launch(struct monitor *monitor, json_t *args, int *fds, unsigned nr_fds,
@@ -57,7 +57,7 @@ int monitor_launch(struct monitor *monitor, json_t *args, int *fds, unsigned nr_
 void monitor_accept(struct monitor *monitor);
 /* Interrupts long commands, ends every guest, and removes the socket. */
 void monitor_close(struct monitor *monitor, enum end_reason reason);
-/* Then: lets the last replies go out, and waits for the clients' threads. */
+/* After monitor_close(): lets the last replies go out, and waits for the clients' threads. */
 void monitor_finish(struct monitor *monitor);
 
 /* Between the files of this directory: */

@@ -104,7 +104,7 @@ static json_t *describe_hold(struct pool *pool, buddy_pfn_t pfn)
 			 buddy_zone_name(info.zone));
 }
 
-/* What it did get stays held, and is listed, when it runs out. */
+/* If memory runs out, the blocks that it did get stay held, and are listed. */
 static int run_alloc(struct call *call)
 {
 	uint64_t count = json_object_get(call->args, "count") ? get_number(call->args, "count") : 1;

@@ -20,7 +20,7 @@ int socket_connect(const char *path, int *fd, struct error *error);
 
 /* Listens under a hidden name. Replaces a stale socket, but no live one and no other file. */
 int listener_open(struct listener *listener, const char *path, struct error *error);
-/* Makes it appear, ready, at its path. */
+/* Makes the socket appear at its path, ready to accept. */
 int listener_publish(struct listener *listener, struct error *error);
 /* Removes the path, unless another socket has taken it since. */
 void listener_withdraw(struct listener *listener);

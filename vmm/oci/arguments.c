@@ -13,7 +13,7 @@
 
 #define FIELD(name) .field = offsetof(struct arguments, name)
 
-/* Those without help are taken from engines and have no effect. */
+/* Options without help are accepted for the engines' sake, and have no effect. */
 const struct option_spec oci_options[] = {
 	{ "socket", "PATH", "the pool's monitor (" DEFAULT_SOCKET ")", FIELD(socket),
 	  .is_setting = true },
@@ -115,8 +115,7 @@ static int check(struct arguments *arguments, struct error *error)
 	if (format && strcmp(format, "text") != 0 && strcmp(format, "json") != 0)
 		return fail(error, EINVAL, "--log-format: '%.40s' is neither text nor json",
 			    format);
-	/* An engine without privileges is root in a user namespace, and still cannot write there.
-	 */
+	/* A rootless engine is root in a user namespace, and still cannot write to /run. */
 	if (!access("/run", W_OK) || !runtime || *runtime != '/')
 		runtime = "/run";
 	if (!arguments->root || !*arguments->root)
@@ -213,7 +212,7 @@ int arguments_read_config(struct arguments *arguments, struct error *error)
 	if (ret && (ret != -ENOENT || arguments->config))
 		return ret;
 	*error->text = '\0';
-	/* Who names a kernel does not want a clone of another, nor the reverse. */
+	/* --kernel or --from on the command line overrides both in the file. */
 	if (arguments->kernel || arguments->from)
 		settings.kernel = settings.modules = settings.from = NULL;
 	for (const struct option_spec *option = oci_options; option->name; option++)

@@ -1,4 +1,6 @@
-/* Which guest a container gets: a clone if the snapshot has the size asked for, or one that boots.
+/*
+ * Choosing a container's guest: a clone if the snapshot has the size asked for, or else one that
+ * boots.
  */
 #ifndef VMM_OCI_GUEST_H
 #define VMM_OCI_GUEST_H

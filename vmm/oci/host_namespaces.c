@@ -12,7 +12,9 @@ int host_namespaces_hide_files(struct host_namespaces *host, struct error *error
 
 	if (unshare(CLONE_NEWNS)) {
 		close_fd(own);
-		/* Then neither may the engine enter one. */
+		/*
+		 * Without the right to make a mount namespace, the engine cannot enter ours either.
+		 */
 		return errno == EPERM ? 0 : fail_errno(error, "cannot make a mount namespace");
 	}
 	host->mounts = own;

@@ -1,11 +1,13 @@
-/* The engine's namespaces, which the process that stands for a container leaves. */
+/*
+ * The host's network and mount namespaces. A container's proxy leaves them, and its hooks go back.
+ */
 #ifndef VMM_OCI_HOST_NAMESPACES_H
 #define VMM_OCI_HOST_NAMESPACES_H
 
 #include "base/error.h"
 #include "base/util.h"
 
-/* Each is -1 while we are still in it. */
+/* A descriptor is -1 while this process is still in that namespace. */
 struct host_namespaces {
 	int network, mounts;
 };
@@ -16,7 +18,7 @@ struct host_namespaces {
  * host's, except by a path that climbs to the root with "..".
  */
 int host_namespaces_hide_files(struct host_namespaces *host, struct error *error);
-/* Returns false with errno set. */
+/* Enters them again. Returns false with errno set. */
 bool host_namespaces_enter(const struct host_namespaces *host);
 
 #endif

@@ -8,7 +8,7 @@
 #include "vmm/oci/arguments.h"
 #include "vmm/version.h"
 
-/* Engines take the message that they show from there. */
+/* Engines read the message that they show from the log file. */
 static void log_error(const struct arguments *arguments, const char *message)
 {
 	int fd = open(arguments->log, O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC, 0600);
@@ -36,7 +36,7 @@ static int run_verb(struct arguments *arguments, struct error *error)
 	int ret = verb->creates ? 0
 				: container_open(&container, arguments->root, arguments->id, error);
 
-	/* A hook's status would be lost. */
+	/* If SIGCHLD were ignored, a hook's status would be lost. */
 	signal(SIGCHLD, SIG_DFL);
 	if (!ret)
 		ret = verb->run(arguments, &container, error);

@@ -11,8 +11,8 @@
 #include "vmm/oci/spec.h"
 
 /*
- * Moves this process into the container's namespace, and leaves in *outside the one that it was in.
- * That is -1 for a container on the host's network.
+ * Moves this process into the container's network namespace. *host gets the one that it was in, or
+ * -1 for a container on the host's network.
  */
 int network_enter(const json_t *config, int *host, struct error *error);
 /* Moves it back, if it has moved, and closes the descriptor. */

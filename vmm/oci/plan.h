@@ -1,4 +1,7 @@
-/* From config.json to a job: what the host shares, and the steps that the guest's agent takes. */
+/*
+ * A plan turns config.json into a job: what the host shares, and the steps that the guest's agent
+ * takes.
+ */
 #ifndef VMM_OCI_PLAN_H
 #define VMM_OCI_PLAN_H
 

@@ -23,8 +23,8 @@ struct proxy_task {
 };
 
 /*
- * Detached, it returns once the process is held or has started, or once the child has failed and
- * ended. Otherwise the caller is the proxy.
+ * A detached proxy is a child, and this returns once its process is created or started, or the
+ * child has failed. Otherwise the caller is the proxy.
  */
 int proxy_run(struct proxy_task *task, struct error *error);
 /* For a start, it waits until the process has started. */

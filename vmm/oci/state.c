@@ -60,7 +60,7 @@ int container_create(struct container *container, const char *root, const char *
 			       ? fail(error, EEXIST, "container %s already exists", id)
 			       : fail_errno(error, "cannot create %s", container->directory);
 
-	/* Without "..", for the sake of outside_hide_files(). */
+	/* The path must have no "..", for the sake of host_namespaces_hide_files(). */
 	char *real = realpath(root, NULL);
 
 	container_close(container);

@@ -1,6 +1,6 @@
 /*
- * What the runtime keeps of a container, in ROOT/ID. The process that stands for the container
- * holds a lock on that directory, so the container has stopped exactly when the lock is free.
+ * A container's state, which the runtime keeps in ROOT/ID. The container's proxy holds a lock on
+ * that directory, so the container has stopped exactly when the lock is free.
  */
 #ifndef VMM_OCI_STATE_H
 #define VMM_OCI_STATE_H
@@ -17,8 +17,8 @@ enum container_status {
 
 struct container {
 	const char *id;
-	char *directory, *control; /* the second is the path of that process's socket */
-	int lock;                  /* -1 unless it is this process */
+	char *directory, *control; /* control is the path of the proxy's socket */
+	int lock;                  /* -1 unless this process is the proxy */
 	enum container_status status;
 	/*
 	 * pid, bundle, config; the pool's socket and the guest's name there; and the interface that
@@ -27,7 +27,9 @@ struct container {
 	json_t *state;
 };
 
-/* Close the record even if these fail. The second gives -ENOENT if there is no such container. */
+/*
+ * Close the container even if these fail. container_open() gives -ENOENT if there is no such one.
+ */
 int container_create(struct container *container, const char *root, const char *id,
 		     struct error *error);
 int container_open(struct container *container, const char *root, const char *id,
@@ -35,12 +37,12 @@ int container_open(struct container *container, const char *root, const char *id
 void container_close(struct container *container);
 
 int container_write(struct container *container, enum container_status status, struct error *error);
-/* Brings the facts and the phase up to date. */
+/* Reads the state and the status again. */
 void container_read(struct container *container);
 int container_remove(const struct container *container, struct error *error);
 
 const char *container_status_name(enum container_status status);
-/* As the specification defines it. */
+/* Returns the state in the form that the specification defines. */
 json_t *container_state(const struct container *container);
 
 #endif

@@ -121,7 +121,7 @@ static int run_state(struct arguments *arguments, struct container *container, s
 	return 0;
 }
 
-/* The ID is the proxy's only while that holds the lock. */
+/* The process ID is the proxy's only while the proxy holds the lock. */
 static int open_proxy(struct container *container, int *pidfd, struct error *error)
 {
 	*pidfd = pidfd_open((pid_t)spec_number(container->state, "pid"), 0);
@@ -198,7 +198,7 @@ static int run_delete(struct arguments *arguments, struct container *container, 
 	return destroy(container, error);
 }
 
-/* What the new process does not state, it has from the first. */
+/* A new process inherits from the container's first whatever it does not state. */
 static int describe_process(const struct arguments *arguments, json_t *process, struct error *error)
 {
 	json_t *given = NULL, *words;

@@ -77,8 +77,9 @@ static int take_shape(struct options *options, const struct vm_config *shape, st
 }
 
 /*
- * A snapshot is untrusted. It can have only its neighbour written to, and another file read only if
- * it has the checksum of that: anyone who can see a file can make its stamp.
+ * A snapshot is untrusted, and must not give its guest the user's other files. A writable disk must
+ * lie beside it. A disk elsewhere must match the full checksum, since anyone who can stat a file
+ * can forge its stamp.
  */
 static int find_disk(struct disk_config *disk, struct snapshot *snapshot, unsigned index,
 		     struct error *error)

@@ -10,7 +10,7 @@
 #define JOB_MAX_NAMED_SHARES (JOB_MAX_SHARES - 2)
 #define USER_NET_MAX_FORWARDS 32
 
-/* It owns its strings. */
+/* A share's config owns its strings. */
 struct share_config {
 	char *path;
 	char *at; /* NULL for the same path */

@@ -29,7 +29,10 @@ void saved_disk_transfer(struct saved_disk *disk, struct disk_config *config, st
 	codec_number(codec, disk->changes_offset, 8);
 	codec_bounded(codec, disk->nr_changes, 8, config->temporary ? UINT64_MAX : 0);
 	codec_require(codec, !(config->read_only && config->temporary), "a disk is ro and temp");
-	/* It comes up in messages. Such a disk has to be named again. */
+	/*
+	 * The path is printed in messages, so control characters go. The user must then name the
+	 * disk.
+	 */
 	for (char *c = disk->path; codec->loading && *c; c++)
 		*c = iscntrl((unsigned char)*c) ? '?' : *c;
 }

@@ -1,6 +1,7 @@
 /*
- * Disks in a snapshot. An image stays outside, and the guest's caches are true only while that does
- * not change. So the snapshot has its checksum. Of a temporary disk it also has the guest's writes.
+ * Disks in a snapshot. An image stays in its own file, and the guest's caches are right only while
+ * that does not change, so the snapshot has its checksum. For a temporary disk it also has the
+ * guest's writes.
  */
 #ifndef VMM_SNAPSHOT_DISKS_H
 #define VMM_SNAPSHOT_DISKS_H

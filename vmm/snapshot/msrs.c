@@ -1,4 +1,6 @@
-/* A vCPU's model-specific registers. One at a time, since KVM stops at the first that it refuses.
+/*
+ * Saving and restoring a vCPU's model-specific registers. They go one at a time, since KVM stops at
+ * the first that it refuses.
  */
 #include <sys/ioctl.h>
 
@@ -81,15 +83,16 @@ int msrs_read(struct vcpu_state *state, const struct vcpu *vcpu, struct error *e
 	return ret;
 }
 
-/* Only what differs is written. So it does not matter if this host lacks one that was never used.
- */
+/* Only MSRs that differ are written, so this host may lack one that the guest never used. */
 int msrs_write(const struct vcpu_state *state, const struct vcpu *vcpu, struct error *error)
 {
 	for (const struct kvm_msr_entry *msr = state->msrs; msr < state->msrs + state->nr_msrs;
 	     msr++) {
 		uint64_t wanted = msr->data, value;
 
-		/* It may have fired just after the APIC was read. One tick too many does no harm.
+		/*
+		 * The timer may have fired just after the APIC was read. One tick too many does no
+		 * harm.
 		 */
 		if (msr->index == MSR_TSC_DEADLINE &&
 		    LAPIC_TIMER_MODE(state->lapic) == MODE_DEADLINE)

@@ -1,4 +1,7 @@
-/* What KVM keeps of a machine: its vCPUs, its interrupt controllers and its clocks. */
+/*
+ * Saving and restoring the state that KVM keeps: a machine's vCPUs, interrupt controllers and
+ * clocks.
+ */
 #ifndef VMM_SNAPSHOT_PROCESSORS_H
 #define VMM_SNAPSHOT_PROCESSORS_H
 

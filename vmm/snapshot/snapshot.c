@@ -164,7 +164,7 @@ int snapshot_open(const char *path, struct snapshot **opened, struct error *erro
 						  .path = must(strdup(path)),
 						  .file_bytes = file.size_bytes,
 						  .modified = status.st_mtim };
-	/* So that nobody takes it for a disk or a log meanwhile. */
+	/* The lock keeps anyone from using the file as a disk or a log meanwhile. */
 	if (!ret)
 		ret = file_lock(file.fd, path, false, "something is writing to it", error);
 	return ret ? ret : read_state(snapshot, error);

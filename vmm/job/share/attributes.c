@@ -9,7 +9,7 @@
 
 #define SHARE_TIMEOUT_SECONDS 1
 #define ROOT_TIMEOUT_SECONDS 86400
-/* Others could give a file privileges on the host, or mislead the guest's overlay. */
+/* Other namespaces could give a file privileges on the host, or mislead the guest's overlay. */
 #define XATTR_PREFIX "user."
 
 double attributes_timeout(const struct server *server)

@@ -82,7 +82,9 @@ static int create_file(fuse_req_t request, struct node *parent, const char *name
 	int fd = checked(openat(parent->fd, name, flags, mode & ALLPERMS));
 	struct node *node;
 
-	/* The host has made it since the guest looked. This has the guest look again. */
+	/*
+	 * The host has made the file since the guest looked it up. ESTALE has the guest look again.
+	 */
 	if (fd == -EEXIST && !(file->flags & O_EXCL))
 		return -ESTALE;
 	if (fd < 0)
@@ -226,7 +228,7 @@ static void seek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence,
 		fuse_reply_lseek(request, offset);
 }
 
-/* Returns the room that it takes, and adds it only if it fits. */
+/* Returns the room that the entry takes, and adds it only if it fits. */
 static size_t add_entry(fuse_req_t request, struct node *directory, const struct dirent64 *found,
 			char *to, size_t room, bool with_attributes)
 {

@@ -136,7 +136,7 @@ static void look_up(fuse_req_t request, fuse_ino_t id, const char *name)
 	} else if ((ret = names_directory(server, id, name, TO_READ, &parent)) >= 0) {
 		ret = names_look_up(server, parent, name, &entry);
 	}
-	/* The guest may remember that it is missing. */
+	/* The guest may cache that the name is missing. */
 	if (ret == -ENOENT && server->share->is_root) {
 		entry = (struct fuse_entry_param){ .entry_timeout = attributes_timeout(server) };
 		ret = 0;

@@ -1,8 +1,8 @@
 /*
- * The files that a guest knows of. A node stands for an inode of the host, and has an O_PATH
- * descriptor while it is open or was used lately. Without one, it is found again by the name under
- * which it was last seen. If that leads elsewhere the answer is ESTALE, and the guest looks it up
- * anew.
+ * The file server's table of the files that a guest knows. A node stands for an inode of the host,
+ * and has an O_PATH descriptor while it is open or was used lately. Without one, the file is found
+ * again by the name under which it was last seen. If that leads elsewhere the answer is ESTALE, and
+ * the guest looks it up anew.
  */
 #ifndef VMM_JOB_SHARE_NODES_H
 #define VMM_JOB_SHARE_NODES_H
@@ -18,7 +18,7 @@ struct node {
 	int fd;
 	struct node *parent; /* NULL for the top */
 	char *name;
-	/* It lasts while any of these is not 0. */
+	/* A node lasts while any of these is not 0. */
 	uint64_t nr_lookups;
 	unsigned nr_children, nr_open;
 	bool has_owner; /* one that the host would not record */
@@ -37,7 +37,10 @@ struct nodes {
 /* Takes over top, which becomes node 0 and stays. */
 struct node *nodes_init(struct nodes *nodes, int top, const struct stat *status);
 void nodes_clear(struct nodes *nodes);
-/* Between requests, so that a descriptor lasts for one: closes those that exceed max_fds. */
+/*
+ * Closes the descriptors that exceed max_fds. Call it between requests, so that a descriptor lasts
+ * for a whole one.
+ */
 void nodes_trim(struct nodes *nodes);
 
 /* NULL if there is none. */
@@ -47,9 +50,9 @@ struct node *nodes_find(const struct nodes *nodes, const struct stat *status);
 struct node *nodes_look_up(struct nodes *nodes, struct node *parent, const char *name,
 			   const struct stat *status, bool is_new);
 void node_set_name(struct nodes *nodes, struct node *node, struct node *parent, const char *name);
-/* A negative errno if it cannot be found again. */
+/* Returns the node's descriptor, or a negative errno if its file cannot be found again. */
 int node_fd(struct nodes *nodes, struct node *node);
-/* After one of its counts has dropped. */
+/* Call this after one of the node's counts has dropped. */
 void node_release(struct nodes *nodes, struct node *node);
 
 #endif

@@ -13,12 +13,12 @@
 #include "vmm/job/share/nodes.h"
 #include "vmm/job/share/share.h"
 
-/* The caller sets the first four, and nodes.max_fds. */
+/* The caller sets share, socket, usual_device, keeps_owners and nodes.max_fds. */
 struct server {
 	const struct share *share;
 	int socket;
 	uint64_t usual_device; /* whose inode numbers are passed on as they are */
-	bool keeps_owners; /* on the host. Otherwise files are root's, unless the guest says not */
+	bool keeps_owners;     /* sets them on the host; otherwise they exist only in the nodes */
 
 	struct fuse_session *session;
 	struct nodes nodes;
@@ -46,7 +46,7 @@ enum intent {
 	TO_CHANGE
 };
 
-/* Returns its descriptor. */
+/* Finds a node, and returns its descriptor. */
 int server_node(struct server *server, fuse_ino_t id, enum intent intent, struct node **node);
 /* Whether the request really has these bytes. */
 bool server_has_data(const struct server *server, const char *data, size_t size);

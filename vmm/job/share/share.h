@@ -1,8 +1,8 @@
 /*
- * A share: one directory or file of the host, served to a guest by a helper.
+ * A share is one directory or file of the host, which a helper serves to a guest.
  * devices/virtio/fs_protocol.h says how its requests arrive. The helper ends when the guest
- * dismisses it or the pool closes its socket, and with the client if the guest has not asked for it
- * by then.
+ * releases it or the pool closes its socket. If the guest has not asked for it by the time the
+ * client leaves, it ends then.
  */
 #ifndef VMM_JOB_SHARE_SHARE_H
 #define VMM_JOB_SHARE_SHARE_H
@@ -11,7 +11,9 @@
 #include "vmm/job/helper.h"
 #include "vmm/options/job_config.h"
 
-/* A directory within a share that is shared read-only too, or leads to one. Neither may be moved.
+/*
+ * A read-only submount: a directory of a share that is also shared read-only, or is a parent of
+ * one. The guest may move neither.
  */
 struct submount {
 	struct file_id directory;
