@@ -11,8 +11,8 @@
 #include "mm/fault/around.h"
 #include "mm/fault/bounce.h"
 #include "mm/fault/populate.h"
+#include "mm/fault/prefetch.h"
 #include "mm/fault/threads.h"
-#include "mm/fault/usual.h"
 #include "mm/migrate/compact.h"
 #include "mm/migrate/compactd.h"
 #include "mm/migrate/evacuate.h"
@@ -41,7 +41,7 @@ static const struct module {
 	{ reclaim_create, reclaim_destroy, reclaim_start, reclaim_stop },
 	{ idle_create, idle_destroy, idle_start, idle_stop },
 	{ around_create, around_destroy, around_start, around_stop },
-	{ usual_create, usual_destroy, NULL, NULL },
+	{ prefetch_create, prefetch_destroy, NULL, NULL },
 	{ bounce_create, bounce_destroy, NULL, NULL },
 	{ holds_create, holds_destroy, NULL, NULL },
 };
@@ -186,7 +186,7 @@ int guest_create(struct pool *pool, const struct guest_config *config, guest_not
 	if (!ret && config->populate)
 		ret = populate_guest(guest, error);
 	else if (!ret && config->origin)
-		populate_usual(guest);
+		populate_prefetch(guest);
 	if (!ret)
 		ret = faults_start(guest, error);
 	if (ret) {
@@ -235,7 +235,7 @@ void guest_destroy(struct guest *guest)
 {
 	guest_release(guest);
 	reclaim_detach(guest);
-	usual_leave(guest);
+	prefetch_detach(guest);
 	origin_detach(guest);
 	balloon_destroy(guest);
 	populate_destroy(guest);

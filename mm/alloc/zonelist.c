@@ -11,9 +11,9 @@ static void set_distances(struct buddy *buddy, const struct buddy_config *config
 {
 	for (unsigned to = 0; to < buddy->nr_nodes; to++) {
 		uint8_t given = config->distance[from][to];
-		uint8_t usual = from == to ? LOCAL_DISTANCE : REMOTE_DISTANCE;
+		uint8_t standard = from == to ? LOCAL_DISTANCE : REMOTE_DISTANCE;
 
-		buddy->nodes[from].distance[to] = given ? given : usual;
+		buddy->nodes[from].distance[to] = given ? given : standard;
 	}
 }
 

@@ -57,7 +57,7 @@ int arena_create(enum backing kind, buddy_pfn_t end_pfn, bool prefault, struct a
 	arena->nr_blocks = div_up(end_pfn, BLOCK_PAGES);
 	arena->prefault = prefault;
 	arena->has_huge_pages = !host_check_huge_pages(&ignored);
-	arena->usual_policy = host_adopt_policy();
+	arena->default_policy = host_adopt_policy();
 	arena->last_retired_block = NO_BLOCK;
 	arena->dirty_blocks = bitmap_create(arena->nr_blocks);
 	ret = map_arena(arena, error);

@@ -26,7 +26,7 @@ struct arena {
 	uint64_t nr_blocks;
 	int uffd, pidfd, pagemap_fd;
 	bool prefault, has_huge_pages;
-	struct host_policy usual_policy;
+	struct host_policy default_policy;
 	uint8_t *zeros; /* a block that is only ever read, and so is never resident */
 
 	struct arena_block *blocks;

@@ -75,7 +75,7 @@ static unsigned copy_in(struct mapping *mapping, struct run run, const uint8_t *
 	unsigned done = uffd_copy(mapping->uffd, address_of(mapping, run.page), data, run.count);
 
 	if (host_node)
-		host_set_policy(&arena->usual_policy);
+		host_set_policy(&arena->default_policy);
 	return done;
 }
 

@@ -53,7 +53,7 @@ struct guest {
 	_Atomic uint64_t loaded_end; /* the page after the last that came back */
 	_Atomic int origin_failure;
 	_Atomic uint64_t nr_lent; /* frames that its faults may take from the reserve */
-	struct usual_set *learning;
+	struct working_set *recorded_set;
 	struct guest_reclaim *reclaim;
 	struct balloon *balloon;
 	struct faults *faults;

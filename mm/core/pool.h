@@ -94,7 +94,7 @@ struct pool {
 	struct balloon_policy *balloon_policy;
 	struct reclaim *reclaim;
 	struct around_helper *around_helper;
-	struct usual *usual;
+	struct prefetch *prefetch;
 	struct bounce *bounce;
 	struct holds *holds;
 };

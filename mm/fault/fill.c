@@ -6,7 +6,7 @@
 #include "mm/core/pages.h"
 #include "mm/core/placement.h"
 #include "mm/core/pressure.h"
-#include "mm/fault/usual.h"
+#include "mm/fault/prefetch.h"
 #include "mm/reclaim/watch.h"
 #include "mm/reclaim/workingset.h"
 #include "mm/store/blocks.h"
@@ -160,7 +160,7 @@ static __attribute__((noinline)) int load_run(struct guest *guest, struct block 
 	guest->loaded_end = block_first_page(guest, block) + i + done;
 	pool_count(guest->pool, was_saved ? COUNT_snapshot_in : COUNT_zswpin, done);
 	if (was_saved)
-		usual_note(guest, block, i, done);
+		prefetch_record(guest, block, i, done);
 	return (int)done;
 }
 

@@ -3,7 +3,7 @@
 #include "mm/core/pages.h"
 #include "mm/core/pressure.h"
 #include "mm/fault/fill.h"
-#include "mm/fault/usual.h"
+#include "mm/fault/prefetch.h"
 #include "mm/reclaim/oom.h"
 #include "mm/reclaim/reclaim.h"
 
@@ -114,9 +114,9 @@ int populate_guest(struct guest *guest, struct error *error)
 	return ret;
 }
 
-void populate_usual(struct guest *guest)
+void populate_prefetch(struct guest *guest)
 {
-	struct page_mask *pages = usual_start(guest);
+	struct page_mask *pages = prefetch_begin(guest);
 
 	for (uint64_t n = 0; pages && n < guest->origin->nr_blocks; n++)
 		if (!mask_is_empty(&pages[n]) && !waiters_exist(guest->pool))

@@ -11,7 +11,7 @@ void populate_destroy(struct guest *guest);
 int populate_page(struct guest *guest, uint64_t page, bool cluster, struct error *error);
 int populate_guest(struct guest *guest, struct error *error);
 /* For a clone: the pages that it is likely to touch first, if the pool has room for them. */
-void populate_usual(struct guest *guest);
+void populate_prefetch(struct guest *guest);
 
 /*
  * A restart. Wiping leaves memory that is all zeros. In a pool without room for every guest, a

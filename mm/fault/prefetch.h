@@ -6,19 +6,20 @@
  * every sixteenth clone, beginning with the first, gets none and is watched. The others get what
  * the last two of those touched. A pool remembers this of the snapshots that were used last.
  */
-#ifndef MM_FAULT_USUAL_H
-#define MM_FAULT_USUAL_H
+#ifndef MM_FAULT_PREFETCH_H
+#define MM_FAULT_PREFETCH_H
 
 #include "mm/store/origin.h"
 
-void usual_create(struct pool *pool);
-void usual_destroy(struct pool *pool);
+void prefetch_create(struct pool *pool);
+void prefetch_destroy(struct pool *pool);
 
 /* A mask for each block of its origin, which the caller frees. NULL if it is to be watched. */
-struct page_mask *usual_start(struct guest *guest);
+struct page_mask *prefetch_begin(struct guest *guest);
 /* These pages have come from its origin. */
-void usual_note(struct guest *guest, const struct block *block, unsigned first, unsigned count);
+void prefetch_record(struct guest *guest, const struct block *block, unsigned first,
+		     unsigned count);
 /* Before it is freed. */
-void usual_leave(struct guest *guest);
+void prefetch_detach(struct guest *guest);
 
 #endif
