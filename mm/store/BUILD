@@ -10,7 +10,7 @@ mm_layer(
     private = [
         "handles.h",
         "index.h",
-        "shelf.h",
+        "size_class.h",
     ],
     deps = ["//mm/core"],
 )

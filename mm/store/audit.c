@@ -37,10 +37,11 @@ static int judge_objects(const struct store *store, struct error *error)
 				    "stored page %#x counts %u references, but has %u", handle,
 				    object->refs, claims);
 
-		const struct shelf *shelf = store_shelf(store, object->shelf);
+		const struct size_class *sc = store_class(store, object->size_class);
 
-		if (object->index >= shelf->nr_items || shelf->tags[object->index] != handle)
-			return fail(error, EUCLEAN, "stored page %#x is not on its shelf", handle);
+		if (object->index >= sc->nr_items || sc->tags[object->index] != handle)
+			return fail(error, EUCLEAN, "stored page %#x is not in its size class",
+				    handle);
 		sums.nr_pages += object->refs;
 		sums.nr_unique++;
 		sums.nr_bytes += object->size;
@@ -50,20 +51,20 @@ static int judge_objects(const struct store *store, struct error *error)
 	return 0;
 }
 
-static int judge_shelves(const struct store *store, struct error *error)
+static int judge_classes(const struct store *store, struct error *error)
 {
 	uint64_t nr_items = 0, nr_frames = 0;
 
-	for (unsigned number = 0; number < store->nr_racks * SHELVES_IN_RACK; number++) {
-		const struct shelf *shelf = store_shelf(store, number);
+	for (unsigned number = 0; number < store->nr_sets * CLASSES_PER_SET; number++) {
+		const struct size_class *sc = store_class(store, number);
 
-		if (shelf_check(&store->shelving, shelf, error))
+		if (class_check(&store->usage, sc, error))
 			return -EUCLEAN;
-		nr_items += shelf->nr_items;
-		nr_frames += shelf->nr_frames;
+		nr_items += sc->nr_items;
+		nr_frames += sc->nr_frames;
 	}
 	if (nr_items != store->totals.nr_unique || nr_frames != store_frames_on(store, UINT64_MAX))
-		return fail(error, EUCLEAN, "the store's shelves differ from its totals");
+		return fail(error, EUCLEAN, "the store's size classes differ from its totals");
 	return 0;
 }
 
@@ -71,7 +72,7 @@ int store_audit_end(struct store *store, bool complete, struct error *error)
 {
 	pthread_mutex_lock(&store->lock);
 
-	int ret = complete && (judge_objects(store, error) || judge_shelves(store, error))
+	int ret = complete && (judge_objects(store, error) || judge_classes(store, error))
 			  ? -EUCLEAN
 			  : 0;
 

@@ -6,9 +6,9 @@ uint64_t store_frames_in(const struct store *store, buddy_nodes_t nodes,
 {
 	uint64_t count = 0;
 
-	for_each_bit(node, nodes & pool_all_nodes(store->shelving.pool))
+	for_each_bit(node, nodes & pool_all_nodes(store->usage.pool))
 		for (unsigned zone = 0; zone <= highest_zone; zone++)
-			count += store->shelving.nr_frames[node][zone];
+			count += store->usage.nr_frames[node][zone];
 	return count;
 }
 
@@ -36,21 +36,20 @@ bool store_has_room(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zon
 
 static uint32_t place_of(const struct buddy_frame_info *frame)
 {
-	return owner_index(frame->owner) % BIT(SHELF_SHIFT);
+	return owner_index(frame->owner) % BIT(CLASS_SHIFT);
 }
 
 /* NULL if the frame is no longer where its owner says. */
-static struct shelf *shelf_of(const struct store *store, const struct buddy_frame_info *frame)
+static struct size_class *class_of(const struct store *store, const struct buddy_frame_info *frame)
 {
-	unsigned number = owner_index(frame->owner) >> SHELF_SHIFT;
-	struct shelf *shelf =
-		number / SHELVES_IN_RACK < store->nr_racks ? store_shelf(store, number) : NULL;
+	unsigned number = owner_index(frame->owner) >> CLASS_SHIFT;
+	struct size_class *sc =
+		number / CLASSES_PER_SET < store->nr_sets ? store_class(store, number) : NULL;
 
 	assert_locked(&store->lock);
-	if (!shelf || place_of(frame) >= shelf->nr_frames ||
-	    shelf->frames[place_of(frame)] != frame->head)
+	if (!sc || place_of(frame) >= sc->nr_frames || sc->frames[place_of(frame)] != frame->head)
 		return NULL;
-	return shelf;
+	return sc;
 }
 
 /* One that has changed hands since it was seen counts as its own. */
@@ -59,10 +58,10 @@ bool store_owns_frame(struct store *store, const struct buddy_frame_info *frame)
 	struct buddy_frame_info now;
 
 	pthread_mutex_lock(&store->lock);
-	buddy_frame_info(store->shelving.pool->buddy, frame->head, &now);
+	buddy_frame_info(store->usage.pool->buddy, frame->head, &now);
 
 	bool owns = now.state != BUDDY_FRAME_ALLOCATED || now.owner != frame->owner ||
-		    shelf_of(store, &now);
+		    class_of(store, &now);
 
 	pthread_mutex_unlock(&store->lock);
 	return owns;
@@ -72,11 +71,11 @@ bool store_move_frame(struct store *store, const struct buddy_frame_info *frame,
 {
 	pthread_mutex_lock(&store->lock);
 
-	struct shelf *shelf = shelf_of(store, frame);
-	bool moved = shelf && shelf_move_frame(&store->shelving, shelf, place_of(frame), pfn);
+	struct size_class *sc = class_of(store, frame);
+	bool moved = sc && class_move_frame(&store->usage, sc, place_of(frame), pfn);
 
-	if (!shelf)
-		buddy_free(store->shelving.pool->buddy, pfn, 0, 0);
+	if (!sc)
+		buddy_free(store->usage.pool->buddy, pfn, 0, 0);
 	pthread_mutex_unlock(&store->lock);
 	return moved;
 }
@@ -107,12 +106,12 @@ bool store_evacuate_frame(struct store *store, const struct buddy_frame_info *fr
 
 	pthread_mutex_lock(&store->lock);
 
-	struct shelf *shelf = shelf_of(store, frame);
-	bool moved = shelf &&
-		     alloc_elsewhere(store->shelving.pool,
-				     store->racks[shelf->number / SHELVES_IN_RACK]->placement,
+	struct size_class *sc = class_of(store, frame);
+	bool moved = sc &&
+		     alloc_elsewhere(store->usage.pool,
+				     store->sets[sc->number / CLASSES_PER_SET]->placement,
 				     lowest_zone, &pfn) &&
-		     shelf_move_frame(&store->shelving, shelf, place_of(frame), pfn);
+		     class_move_frame(&store->usage, sc, place_of(frame), pfn);
 
 	pthread_mutex_unlock(&store->lock);
 	return moved;

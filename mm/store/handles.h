@@ -15,7 +15,7 @@ struct object {
 	uint32_t refs;
 	uint32_t next; /* in its hash bucket */
 	uint32_t hash, index;
-	uint16_t shelf, size; /* a size of PAGE_BYTES is not compressed */
+	uint16_t size_class, size; /* a size of PAGE_BYTES is not compressed */
 };
 
 struct handle_group {

@@ -3,30 +3,30 @@
 #define MM_STORE_INDEX_H
 
 #include "mm/store/handles.h"
-#include "mm/store/shelf.h"
+#include "mm/store/size_class.h"
 #include "mm/store/store.h"
 
-#define SHELF_STEP_BYTES 64
-#define SHELVES_IN_RACK (PAGE_BYTES / SHELF_STEP_BYTES)
-#define MAX_RACKS (BIT(OWNER_SHIFT - SHELF_SHIFT) / SHELVES_IN_RACK)
+#define CLASS_STEP_BYTES 64
+#define CLASSES_PER_SET (PAGE_BYTES / CLASS_STEP_BYTES)
+#define MAX_CLASS_SETS (BIT(OWNER_SHIFT - CLASS_SHIFT) / CLASSES_PER_SET)
 #define AUDIT_CHANGED UINT32_MAX
 
-/* The shelves of one placement. One that is empty may be given to another. */
-struct rack {
+/* The size classes of one placement. One that is empty may be given to another. */
+struct class_set {
 	struct store_placement placement;
 	uint64_t nr_items;
-	struct shelf shelves[SHELVES_IN_RACK];
+	struct size_class classes[CLASSES_PER_SET];
 };
 
 struct store {
-	struct shelving shelving;
+	struct store_usage usage;
 	uint64_t seed; /* of the hash, so that no guest can aim at one bucket */
 	_Atomic uint32_t nr_duplicates;
 
 	pthread_mutex_t audit_lock;
 	pthread_mutex_t lock;
-	struct rack *racks[MAX_RACKS];
-	unsigned nr_racks;
+	struct class_set *sets[MAX_CLASS_SETS];
+	unsigned nr_sets;
 	struct handles handles;
 	uint64_t peak_unique; /* since the index was last shrunk */
 	uint32_t *buckets, nr_buckets;
@@ -37,9 +37,9 @@ struct store {
 	uint32_t *claims, nr_claims; /* during an audit, by handle */
 };
 
-static inline struct shelf *store_shelf(const struct store *store, unsigned number)
+static inline struct size_class *store_class(const struct store *store, unsigned number)
 {
-	return &store->racks[number / SHELVES_IN_RACK]->shelves[number % SHELVES_IN_RACK];
+	return &store->sets[number / CLASSES_PER_SET]->classes[number % CLASSES_PER_SET];
 }
 
 /* For a handle that is in use. */
@@ -51,9 +51,10 @@ static inline struct object *store_object(const struct store *store, uint32_t ha
 	return object;
 }
 
-static inline struct rack *store_rack(const struct store *store, const struct object *object)
+static inline struct class_set *store_class_set(const struct store *store,
+						const struct object *object)
 {
-	return store->racks[object->shelf / SHELVES_IN_RACK];
+	return store->sets[object->size_class / CLASSES_PER_SET];
 }
 
 struct buddy_request store_frame_request(const struct store_placement *placement);

@@ -24,7 +24,7 @@ void store_create(struct pool *pool)
 
 	struct store *store = pool->store = zalloc(sizeof(*store));
 
-	store->shelving.pool = pool;
+	store->usage.pool = pool;
 	store->nr_refused = 2 * pool_managed(pool, UINT64_MAX, BUDDY_ZONE_MOVABLE) + 1;
 	if (getrandom(&store->seed, sizeof(store->seed), 0) != sizeof(store->seed))
 		abort();
@@ -37,8 +37,8 @@ void store_destroy(struct pool *pool)
 	if (!store)
 		return;
 	assert(!store->totals.nr_pages);
-	for (unsigned i = 0; i < store->nr_racks; i++)
-		free(store->racks[i]);
+	for (unsigned i = 0; i < store->nr_sets; i++)
+		free(store->sets[i]);
 	handles_shrink(&store->handles);
 	free(store->buckets);
 	free(store->refused);
@@ -47,7 +47,7 @@ void store_destroy(struct pool *pool)
 
 static bool has_dedup(const struct store *store)
 {
-	return store->shelving.pool->config.dedup;
+	return store->usage.pool->config.dedup;
 }
 
 static uint32_t *bucket_of(const struct store *store, uint32_t hash)
@@ -98,12 +98,12 @@ static uint32_t find_equal(struct store *store, const struct item *item,
 		if (object->hash != (uint32_t)item->hash || object->size != item->size)
 			continue;
 
-		const struct store_placement *where = &store_rack(store, object)->placement;
+		const struct store_placement *where = &store_class_set(store, object)->placement;
 
 		if ((where->nodes & ~allowed->nodes) ||
 		    where->highest_zone > allowed->highest_zone || object->refs == INT32_MAX)
 			continue;
-		shelf_read(&store->shelving, store_shelf(store, object->shelf), object->index,
+		class_read(&store->usage, store_class(store, object->size_class), object->index,
 			   bytes, object->size);
 		if (!memcmp(bytes, item->bytes, item->size))
 			break;
@@ -131,27 +131,28 @@ static bool duplicate_was_refused(struct store *store, const struct item *item, 
 	return is_duplicate;
 }
 
-static struct rack *find_rack(struct store *store, const struct store_placement *placement)
+static struct class_set *find_class_set(struct store *store,
+					const struct store_placement *placement)
 {
-	struct rack *rack = NULL;
+	struct class_set *set = NULL;
 
-	for (unsigned i = 0; i < store->nr_racks; i++) {
-		if (!memcmp(&store->racks[i]->placement, placement, sizeof(*placement)))
-			return store->racks[i];
-		if (!store->racks[i]->nr_items)
-			rack = store->racks[i];
+	for (unsigned i = 0; i < store->nr_sets; i++) {
+		if (!memcmp(&store->sets[i]->placement, placement, sizeof(*placement)))
+			return store->sets[i];
+		if (!store->sets[i]->nr_items)
+			set = store->sets[i];
 	}
-	if (!rack && store->nr_racks < MAX_RACKS) {
-		rack = zalloc(sizeof(*rack));
-		for (unsigned i = 0; i < SHELVES_IN_RACK; i++)
-			rack->shelves[i] =
-				(struct shelf){ .number = store->nr_racks * SHELVES_IN_RACK + i,
-						.item_bytes = (i + 1) * SHELF_STEP_BYTES };
-		store->racks[store->nr_racks++] = rack;
+	if (!set && store->nr_sets < MAX_CLASS_SETS) {
+		set = zalloc(sizeof(*set));
+		for (unsigned i = 0; i < CLASSES_PER_SET; i++)
+			set->classes[i] =
+				(struct size_class){ .number = store->nr_sets * CLASSES_PER_SET + i,
+						     .item_bytes = (i + 1) * CLASS_STEP_BYTES };
+		store->sets[store->nr_sets++] = set;
 	}
-	if (rack)
-		rack->placement = *placement;
-	return rack;
+	if (set)
+		set->placement = *placement;
+	return set;
 }
 
 struct buddy_request store_frame_request(const struct store_placement *placement)
@@ -165,11 +166,11 @@ struct buddy_request store_frame_request(const struct store_placement *placement
 	};
 }
 
-/* Finds a frame for a shelf to grow by, and prepares it. */
+/* Finds a frame for a size class to grow by, and prepares it. */
 static int take_frame(struct store *store, struct store_request *request, buddy_pfn_t *pfn)
 {
 	struct buddy_request frames = store_frame_request(&request->placement);
-	struct pool *pool = store->shelving.pool;
+	struct pool *pool = store->usage.pool;
 
 	if (request->gives_frame) {
 		*pfn = request->frame;
@@ -189,29 +190,29 @@ static int take_frame(struct store *store, struct store_request *request, buddy_
 static int add_object(struct store *store, struct store_request *request, const struct item *item,
 		      uint32_t *handle)
 {
-	struct rack *rack = find_rack(store, &request->placement);
+	struct class_set *set = find_class_set(store, &request->placement);
 
-	if (!rack || !(*handle = handle_alloc(&store->handles)))
+	if (!set || !(*handle = handle_alloc(&store->handles)))
 		return -ENOSPC;
 
-	struct shelf *shelf = &rack->shelves[(item->size - 1) / SHELF_STEP_BYTES];
+	struct size_class *sc = &set->classes[(item->size - 1) / CLASS_STEP_BYTES];
 
-	if (shelf_is_full(shelf)) {
+	if (class_is_full(sc)) {
 		buddy_pfn_t pfn;
-		int ret = shelf->nr_frames < BIT(SHELF_SHIFT) ? take_frame(store, request, &pfn)
-							      : -ENOSPC;
+		int ret = sc->nr_frames < BIT(CLASS_SHIFT) ? take_frame(store, request, &pfn)
+							   : -ENOSPC;
 
 		if (ret) {
 			handle_free(&store->handles, *handle);
 			return ret;
 		}
-		shelf_grow(&store->shelving, shelf, pfn);
+		class_grow(&store->usage, sc, pfn);
 	}
-	shelf_add(&store->shelving, shelf, *handle, item->bytes, item->size);
-	rack->nr_items++;
+	class_add(&store->usage, sc, *handle, item->bytes, item->size);
+	set->nr_items++;
 	*store_object(store, *handle) = (struct object){ .hash = item->hash,
-							 .index = shelf->nr_items - 1,
-							 .shelf = shelf->number,
+							 .index = sc->nr_items - 1,
+							 .size_class = sc->number,
 							 .size = item->size };
 	store->totals.nr_unique++;
 	store->totals.nr_bytes += item->size;
@@ -266,7 +267,7 @@ void store_read(struct store *store, uint32_t handle, uint8_t *page)
 	struct object object = *store_object(store, handle);
 	bool is_packed = object.size < PAGE_BYTES;
 
-	shelf_read(&store->shelving, store_shelf(store, object.shelf), object.index,
+	class_read(&store->usage, store_class(store, object.size_class), object.index,
 		   is_packed ? (void *)packed : page, object.size);
 	pthread_mutex_unlock(&store->lock);
 	if (is_packed &&
@@ -278,12 +279,12 @@ void store_read(struct store *store, uint32_t handle, uint8_t *page)
 static bool remove_object(struct store *store, uint32_t handle)
 {
 	struct object *object = store_object(store, handle);
-	struct shelf *shelf = store_shelf(store, object->shelf);
-	bool freed = shelf_remove(&store->shelving, shelf, object->index);
+	struct size_class *sc = store_class(store, object->size_class);
+	bool freed = class_remove(&store->usage, sc, object->index);
 
-	if (object->index < shelf->nr_items)
-		store_object(store, shelf->tags[object->index])->index = object->index;
-	store_rack(store, object)->nr_items--;
+	if (object->index < sc->nr_items)
+		store_object(store, sc->tags[object->index])->index = object->index;
+	store_class_set(store, object)->nr_items--;
 	store->totals.nr_unique--;
 	store->totals.nr_bytes -= object->size;
 	if (has_dedup(store)) {
@@ -319,8 +320,8 @@ void store_shrink(struct store *store)
 		handles_shrink(&store->handles);
 		if (has_dedup(store))
 			rehash(store);
-		for (unsigned number = 0; number < store->nr_racks * SHELVES_IN_RACK; number++)
-			shelf_shrink(store_shelf(store, number));
+		for (unsigned number = 0; number < store->nr_sets * CLASSES_PER_SET; number++)
+			class_shrink(store_class(store, number));
 	}
 	pthread_mutex_unlock(&store->lock);
 	if (is_due)
@@ -342,8 +343,9 @@ struct stored_page store_describe(struct store *store, uint32_t handle)
 	pthread_mutex_lock(&store->lock);
 
 	const struct object *object = store_object(store, handle);
-	struct stored_page page = { object->refs, store_shelf(store, object->shelf)->item_bytes,
-				    store_rack(store, object)->placement.nodes };
+	struct stored_page page = { object->refs,
+				    store_class(store, object->size_class)->item_bytes,
+				    store_class_set(store, object)->placement.nodes };
 
 	pthread_mutex_unlock(&store->lock);
 	return page;
@@ -365,7 +367,7 @@ struct store_totals store_totals(struct store *store)
 
 	struct store_totals totals = store->totals;
 
-	totals.nr_frames = store_frames_on(store, pool_all_nodes(store->shelving.pool));
+	totals.nr_frames = store_frames_on(store, pool_all_nodes(store->usage.pool));
 	pthread_mutex_unlock(&store->lock);
 	return totals;
 }

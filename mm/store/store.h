@@ -3,8 +3,8 @@
  * handle. With dedup, equal pages have one handle and a count of references. A hash finds them and
  * a comparison confirms it. A page never changes here; a guest that touches it gets a copy.
  *
- * Pages lie on shelves (shelf.h), by their size. Each placement, which is the nodes and zones that
- * a guest allows and the node that it prefers, has a set of shelves of its own.
+ * Pages lie in size classes (size_class.h), by their size. Each placement, which is the nodes and
+ * zones that a guest allows and the node that it prefers, has a set of size classes of its own.
  */
 #ifndef MM_STORE_STORE_H
 #define MM_STORE_STORE_H
