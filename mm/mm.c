@@ -179,13 +179,13 @@ int guest_create(struct pool *pool, const struct guest_config *config, guest_not
 	ret = balloon_create(guest, error);
 	if (!ret)
 		ret = reclaim_attach(guest, error);
-	if (!ret && config->origin)
-		ret = origin_attach(guest, config->origin, error);
+	if (!ret && config->snapshot)
+		ret = snapshot_attach(guest, config->snapshot, error);
 	if (!ret)
 		ret = admit_guest(guest, error);
 	if (!ret && config->populate)
 		ret = populate_guest(guest, error);
-	else if (!ret && config->origin)
+	else if (!ret && config->snapshot)
 		populate_prefetch(guest);
 	if (!ret)
 		ret = faults_start(guest, error);
@@ -236,7 +236,7 @@ void guest_destroy(struct guest *guest)
 	guest_release(guest);
 	reclaim_detach(guest);
 	prefetch_detach(guest);
-	origin_detach(guest);
+	snapshot_detach(guest);
 	balloon_destroy(guest);
 	populate_destroy(guest);
 	guest_close(guest);

@@ -52,7 +52,7 @@ bool balloon_offers_reporting(const struct guest *guest);
 int balloon_doorbell(const struct guest *guest);
 void balloon_attach(struct guest *guest, bool has_stats, bool tells_first);
 void balloon_reset(struct guest *guest);
-/* For a clone: the targets that its original had. */
+/* For a clone: the targets that its backing snapshotal had. */
 void balloon_restore(struct guest *guest, struct balloon_status status);
 uint64_t balloon_read_target(struct guest *guest); /* on behalf of the driver */
 /* Whether statistics have been wanted since the last call. */

@@ -63,7 +63,7 @@ struct guest_config {
 	struct guest_node nodes[GUEST_MAX_NODES];
 	unsigned nr_nodes;
 	bool populate, pin;
-	const struct saved_memory *origin; /* for a clone: its snapshot, which must outlive it */
+	const struct saved_memory *snapshot; /* for a clone: its snapshot, which must outlive it */
 };
 
 #endif

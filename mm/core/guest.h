@@ -41,17 +41,17 @@ struct guest {
 
 	_Atomic bool stopped, killed, dying; /* see lifecycle.h */
 	_Atomic uint64_t killed_ms;
-	_Atomic bool populating;           /* so all of it is promised, though not yet resident */
-	_Atomic bool wants_compactd;       /* a block may need collapsing, or is misplaced */
-	_Atomic uint64_t nr_kept;          /* pages that reclaim must leave it while it restarts */
-	_Atomic unsigned nr_queued;        /* faults that wait for a frame; waiters.c sets it */
-	_Atomic unsigned nr_paused;        /* those of them that have no hope */
-	_Atomic unsigned nr_log_lines;     /* over all its boots */
-	const struct saved_memory *origin; /* of a clone; see mm/store/origin.h */
+	_Atomic bool populating;       /* so all of it is promised, though not yet resident */
+	_Atomic bool wants_compactd;   /* a block may need collapsing, or is misplaced */
+	_Atomic uint64_t nr_kept;      /* pages that reclaim must leave it while it restarts */
+	_Atomic unsigned nr_queued;    /* faults that wait for a frame; waiters.c sets it */
+	_Atomic unsigned nr_paused;    /* those of them that have no hope */
+	_Atomic unsigned nr_log_lines; /* over all its boots */
+	const struct saved_memory *snapshot; /* of a clone; see mm/store/snapshot.h */
 
 	/* Each is private to its module. */
 	_Atomic uint64_t loaded_end; /* the page after the last that came back */
-	_Atomic int origin_failure;
+	_Atomic int snapshot_failure;
 	_Atomic uint64_t nr_lent; /* frames that its faults may take from the reserve */
 	struct working_set *recorded_set;
 	struct guest_reclaim *reclaim;

@@ -5,7 +5,7 @@
 #include "mm/fault/fill.h"
 #include "mm/fault/populate.h"
 #include "mm/store/blocks.h"
-#include "mm/store/origin.h"
+#include "mm/store/snapshot.h"
 #include "mm/store/swap_file.h"
 
 static size_t bytes_in_page(uintptr_t address, size_t size)
@@ -34,7 +34,7 @@ static int read_page(struct guest *guest, const uint8_t *from, uint8_t *data, si
 	if (entry_has_frame(block_entry(block, i))) {
 		memcpy(data, block_page_bytes(guest, block, i) + offset, size);
 	} else if (mask_test(&block->saved, i)) {
-		if (!(ret = origin_read(guest, block, i, 1, buffer)))
+		if (!(ret = snapshot_read_pages(guest, block, i, 1, buffer)))
 			memcpy(data, buffer + offset, size);
 	} else if (!block_entry(block, i)) {
 		memset(data, 0, size);
@@ -103,7 +103,7 @@ static int read_block(struct guest *guest, struct block *block, struct page_mask
 	for_each_mask_run(i, count, &stored)
 		store_read_pages(guest, block, i, count, data + i * PAGE_BYTES);
 	for_each_mask_run(i, count, &block->saved)
-		if (origin_read(guest, block, i, count, data + i * PAGE_BYTES))
+		if (snapshot_read_pages(guest, block, i, count, data + i * PAGE_BYTES))
 			return -EBADMSG;
 	return read_swapped(guest, block, &swapped, data);
 }

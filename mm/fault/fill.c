@@ -10,7 +10,7 @@
 #include "mm/reclaim/watch.h"
 #include "mm/reclaim/workingset.h"
 #include "mm/store/blocks.h"
-#include "mm/store/origin.h"
+#include "mm/store/snapshot.h"
 
 /* The pause doubles from 1 ms, so a host that is short of memory gets a quarter of a second. */
 #define MAX_TRIES 9
@@ -150,7 +150,7 @@ static __attribute__((noinline)) int load_run(struct guest *guest, struct block 
 	assert(count <= MAX_PAGES_AHEAD);
 	if (!was_saved) {
 		store_read_pages(guest, block, i, count, data);
-	} else if (origin_read(guest, block, i, count, data)) {
+	} else if (snapshot_read_pages(guest, block, i, count, data)) {
 		pool_free_frames(guest->pool, pfn, count);
 		return -EBADMSG;
 	}
@@ -276,7 +276,7 @@ static int fill_locked(struct fault *fault, struct block *block)
 			return -EWOULDBLOCK;
 		if (swap_window_count(fault->window, block, i))
 			break;
-		if (guest->origin) /* it has to lock the block again */
+		if (guest->snapshot) /* it has to lock the block again */
 			leave_queue(fault);
 		swap_read_window(guest, block, i, align_down(i, CLUSTER_PAGES), cluster_end(fault),
 				 fault->window);
@@ -374,7 +374,7 @@ struct error fault_explain(const struct guest *guest, int ret)
 	struct error error;
 
 	if (ret == -EBADMSG)
-		origin_explain(guest, &error);
+		snapshot_explain(guest, &error);
 	else if (ret == -EIO)
 		error_set(&error, 0, "one of its pages cannot be read back from the swap file");
 	else

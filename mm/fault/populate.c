@@ -118,9 +118,9 @@ void populate_prefetch(struct guest *guest)
 {
 	struct page_mask *pages = prefetch_begin(guest);
 
-	for (uint64_t n = 0; pages && n < guest->origin->nr_blocks; n++)
+	for (uint64_t n = 0; pages && n < guest->snapshot->nr_blocks; n++)
 		if (!mask_is_empty(&pages[n]) && !waiters_exist(guest->pool))
-			fault_fill_ahead(guest, guest->origin->blocks[n].index, &pages[n]);
+			fault_fill_ahead(guest, guest->snapshot->blocks[n].index, &pages[n]);
 	free(pages);
 	reclaim_watch(guest);
 }

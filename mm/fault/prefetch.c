@@ -61,7 +61,7 @@ static void start_recording(struct working_set *set, struct guest *guest)
 {
 	free(set->earlier);
 	set->earlier = set->latest;
-	set->latest = masks_create(guest->origin);
+	set->latest = masks_create(guest->snapshot);
 	set->nr_pages = 0;
 	set->recorder = guest;
 	guest->recorded_set = set;
@@ -69,7 +69,7 @@ static void start_recording(struct working_set *set, struct guest *guest)
 
 struct page_mask *prefetch_begin(struct guest *guest)
 {
-	const struct saved_memory *memory = guest->origin;
+	const struct saved_memory *memory = guest->snapshot;
 	struct prefetch *prefetch = guest->pool->prefetch;
 	struct page_mask *pages = NULL;
 
@@ -97,7 +97,8 @@ void prefetch_record(struct guest *guest, const struct block *block, unsigned fi
 	if (!set)
 		return;
 
-	uint64_t n = saved_find(guest->origin, block_index(guest, block)) - guest->origin->blocks;
+	uint64_t n =
+		saved_find(guest->snapshot, block_index(guest, block)) - guest->snapshot->blocks;
 
 	pthread_mutex_lock(&guest->pool->prefetch->lock);
 	if (set->recorder == guest && set->nr_pages < MAX_PAGES) {

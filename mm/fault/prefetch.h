@@ -9,14 +9,15 @@
 #ifndef MM_FAULT_PREFETCH_H
 #define MM_FAULT_PREFETCH_H
 
-#include "mm/store/origin.h"
+#include "mm/store/snapshot.h"
 
 void prefetch_create(struct pool *pool);
 void prefetch_destroy(struct pool *pool);
 
-/* A mask for each block of its origin, which the caller frees. NULL if it is to be watched. */
+/* A mask for each block of its backing snapshot, which the caller frees. NULL if it is to be
+ * watched. */
 struct page_mask *prefetch_begin(struct guest *guest);
-/* These pages have come from its origin. */
+/* These pages have come from its backing snapshot. */
 void prefetch_record(struct guest *guest, const struct block *block, unsigned first,
 		     unsigned count);
 /* Before it is freed. */

@@ -2,7 +2,7 @@
 
 #include "mm/reclaim/state.h"
 #include "mm/reclaim/workingset.h"
-#include "mm/store/origin.h"
+#include "mm/store/snapshot.h"
 
 struct drop {
 	struct worker worker;
@@ -49,7 +49,7 @@ static int drop_block(struct guest *guest, uint64_t index, struct isolate_mode m
 	int nr_isolated = isolate_pages(guest, block, mode), nr_freed = 0;
 
 	if (nr_isolated > 0) {
-		nr_freed = (int)origin_drop_clean(guest, block, mode.split);
+		nr_freed = (int)snapshot_drop_clean(guest, block, mode.split);
 		isolate_end(guest, nr_isolated);
 	}
 	workingset_note_eviction(guest, block, nr_freed);
@@ -81,7 +81,7 @@ static uint64_t drop_run(void *context)
 
 int drop_create(struct guest *guest, struct error *error)
 {
-	if (!guest->config.origin)
+	if (!guest->config.snapshot)
 		return 0;
 	guest->reclaim->drop = zalloc(sizeof(*guest->reclaim->drop));
 	return worker_start(&guest->reclaim->drop->worker, "drop", drop_run, guest, error);

@@ -14,7 +14,7 @@ static enum tried enough(const struct pageout *pageout)
 static bool may_drop(const struct pageout *pageout, const struct guest *guest,
 		     const struct block *block)
 {
-	return guest->origin &&
+	return guest->snapshot &&
 	       (block_has_active_pages(block) || block->snapshot_tried < enough(pageout));
 }
 
@@ -28,7 +28,7 @@ static bool may_store(const struct pageout *pageout, const struct guest *guest,
 
 bool pageout_suits_guest(const struct pageout *pageout, const struct guest *guest)
 {
-	return (pageout->may_store || pageout->may_swap || guest->origin) &&
+	return (pageout->may_store || pageout->may_swap || guest->snapshot) &&
 	       isolate_max_pages(guest) &&
 	       guest_resident_in(guest, pageout->nodes, pageout->highest_zone);
 }

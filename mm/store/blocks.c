@@ -2,7 +2,7 @@
 
 #include "mm/core/pages.h"
 #include "mm/core/placement.h"
-#include "mm/store/origin.h"
+#include "mm/store/snapshot.h"
 #include "mm/store/store.h"
 #include "mm/store/writeback.h"
 
@@ -142,7 +142,7 @@ static int read_block(struct guest *guest, struct block *block, uint8_t *data)
 			memset(data + i * PAGE_BYTES, 0, PAGE_BYTES);
 	}
 	for_each_mask_run(i, count, &block->saved)
-		if (origin_read(guest, block, i, count, data + i * PAGE_BYTES))
+		if (snapshot_read_pages(guest, block, i, count, data + i * PAGE_BYTES))
 			return -EBADMSG;
 	return 0;
 }

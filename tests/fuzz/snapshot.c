@@ -95,7 +95,7 @@ static void add_disk(struct machine *machine, struct vm_config *config, unsigned
 	expect_success(virtio_blk_create(machine->guest, disk, &device, &error), &error);
 	add(machine, device);
 	succeeded(saved_disk_restore(&config->snapshot->disks[index], disk,
-				     machine_disk(machine, index), config->memory.origin, &error),
+				     machine_disk(machine, index), config->memory.snapshot, &error),
 		  &error);
 }
 

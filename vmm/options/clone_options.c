@@ -179,6 +179,6 @@ int options_open_snapshot(struct options *options, struct error *error)
 		ret = take_disks(vm, vm->snapshot, error);
 	if (!ret)
 		ret = take_nets(vm, &vm->snapshot->shape, error);
-	vm->memory.origin = &vm->snapshot->memory;
+	vm->memory.snapshot = &vm->snapshot->memory;
 	return ret;
 }

@@ -78,7 +78,7 @@ PACKAGES = [
     "core",
     "store",
     "compress",
-    "origin",
+    "snapshot",
     "migrate",
     "balloon",
     "reclaim",

@@ -261,7 +261,7 @@ static void launch(struct pool *pool, const struct scenario *scenario, struct me
 		.min_pages = member->role == GUARANTEED ? PAGES(member->mib * MIB) / 2 : 0,
 		.populate = member->role == PINNED,
 		.pin = member->role == PINNED,
-		.origin = member->role == CLONE ? &member->snapshot : NULL });
+		.snapshot = member->role == CLONE ? &member->snapshot : NULL });
 
 	if (scenario->is_bound)
 		config.policy =

@@ -219,7 +219,7 @@ static void save(struct life *life)
 
 	unsigned place = round->nr_saves++;
 
-	nr_clones_saved += !!guest_config(life->guest)->origin;
+	nr_clones_saved += !!guest_config(life->guest)->snapshot;
 	if (place < MAX_SNAPSHOTS) {
 		round->snapshots[place] = snapshot;
 	} else {
@@ -290,7 +290,7 @@ static void owner_main(void *argument)
 		memset(life->stamps, 0, sizeof(life->stamps));
 		life->killed = false;
 		if (snapshot) {
-			config.origin = &snapshot->memory;
+			config.snapshot = &snapshot->memory;
 			config.nr_pages = snapshot->nr_pages;
 			memcpy(life->stamps, snapshot->stamps, sizeof(life->stamps));
 		}

@@ -352,7 +352,7 @@ TEST(a_snapshot_that_hangs_holds_up_only_its_clone)
 	struct pool *pool = POOL(32 * MIB, .compress = true);
 	struct guest *original = filled_guest(pool, 8 * MIB, 1, EIGHTH);
 	struct saved_memory snapshot = save(original);
-	struct guest *clone = GUEST(pool, 8 * MIB, .origin = &snapshot);
+	struct guest *clone = GUEST(pool, 8 * MIB, .snapshot = &snapshot);
 	struct toucher toucher;
 
 	guest_destroy(original);
@@ -375,7 +375,7 @@ TEST(a_killed_clone_that_is_stuck_in_a_read_still_gives_up_its_frames)
 	struct pool *pool = POOL(32 * MIB, .compress = true);
 	struct guest *original = filled_guest(pool, 24 * MIB, 1, EIGHTH);
 	struct saved_memory snapshot = save(original);
-	struct guest *clone = GUEST(pool, 24 * MIB, .origin = &snapshot);
+	struct guest *clone = GUEST(pool, 24 * MIB, .snapshot = &snapshot);
 	struct toucher toucher;
 
 	guest_destroy(original);
@@ -414,7 +414,7 @@ TEST(a_clone_drops_pages_however_many_of_its_faults_wait)
 	end_all(pool);
 	pool = POOL(.size_bytes = 16 * MIB);
 
-	struct guest *clone = GUEST(pool, NR_READERS * READER_BYTES, .origin = &snapshot);
+	struct guest *clone = GUEST(pool, NR_READERS * READER_BYTES, .snapshot = &snapshot);
 
 	host_hold(HOST_READ, true);
 	for (unsigned n = 0; n < NR_READERS; n++) {

@@ -1,4 +1,4 @@
-#include "mm/store/origin.h"
+#include "mm/store/snapshot.h"
 
 #include "mm/core/pages.h"
 
@@ -16,7 +16,7 @@ static bool fits(const struct guest *guest, const struct saved_block *saved)
 	       mask_next(&saved->ballooned, end, true) == BLOCK_PAGES && mask_is_empty(&both);
 }
 
-int origin_attach(struct guest *guest, const struct saved_memory *memory, struct error *error)
+int snapshot_attach(struct guest *guest, const struct saved_memory *memory, struct error *error)
 {
 	for (uint64_t n = 0; n < memory->nr_blocks; n++) {
 		const struct saved_block *saved = &memory->blocks[n];
@@ -32,48 +32,49 @@ int origin_attach(struct guest *guest, const struct saved_memory *memory, struct
 		block_set_ballooned(guest, block, &saved->ballooned, true);
 		block_unlock(block);
 	}
-	guest->origin = memory;
+	guest->snapshot = memory;
 	guest->pool->nr_clones++;
 	return 0;
 }
 
-void origin_detach(struct guest *guest)
+void snapshot_detach(struct guest *guest)
 {
-	guest->pool->nr_clones -= !!guest->origin;
+	guest->pool->nr_clones -= !!guest->snapshot;
 }
 
-int origin_read(struct guest *guest, struct block *block, unsigned first, unsigned count,
-		uint8_t *data)
+int snapshot_read_pages(struct guest *guest, struct block *block, unsigned first, unsigned count,
+			uint8_t *data)
 {
 	assert_locked(&block->lock);
 	block->io = IO_SNAPSHOT;
 
-	int ret = saved_read(guest->origin, saved_find(guest->origin, block_index(guest, block)),
-			     first, count, data);
+	int ret =
+		saved_read(guest->snapshot, saved_find(guest->snapshot, block_index(guest, block)),
+			   first, count, data);
 
 	block->io = 0;
 	if (ret)
-		guest->origin_failure = ret;
+		guest->snapshot_failure = ret;
 	return ret ? -EBADMSG : 0;
 }
 
-void origin_explain(const struct guest *guest, struct error *error)
+void snapshot_explain(const struct guest *guest, struct error *error)
 {
-	saved_explain(guest->origin, guest->origin_failure, error);
+	saved_explain(guest->snapshot, guest->snapshot_failure, error);
 }
 
 /* A checksum would be no proof, and a file that has been damaged must not cost a good page. */
 static struct page_mask pages_as_saved(struct guest *guest, struct block *block,
 				       const struct page_mask *pages)
 {
-	const struct saved_block *saved = saved_find(guest->origin, block_index(guest, block));
+	const struct saved_block *saved = saved_find(guest->snapshot, block_index(guest, block));
 	struct page_mask equal = saved ? mask_within(saved->pages, pages) : mask_of(0, 0);
 	uint8_t bytes[CHUNK_PAGES * PAGE_BYTES];
 
 	for_each_mask_run(first, count, &equal) {
 		count = MIN(count, CHUNK_PAGES);
 
-		bool was_read = !origin_read(guest, block, first, count, bytes);
+		bool was_read = !snapshot_read_pages(guest, block, first, count, bytes);
 
 		for (unsigned n = 0; n < count; n++)
 			if (!was_read || memcmp(block_page_bytes(guest, block, first + n),
@@ -83,7 +84,7 @@ static struct page_mask pages_as_saved(struct guest *guest, struct block *block,
 	return equal;
 }
 
-unsigned origin_drop_clean(struct guest *guest, struct block *block, bool split)
+unsigned snapshot_drop_clean(struct guest *guest, struct block *block, bool split)
 {
 	struct page_mask inactive = block_pages_in(block, PAGE_INACTIVE);
 	struct page_mask needed = block_pages_worth_keeping(guest, block, &inactive);

@@ -1,4 +1,4 @@
-#include "mm/store/origin.h"
+#include "mm/store/snapshot.h"
 #include "tests/unit/mm/kit.h"
 
 #define GUEST_PAGES (4 * BLOCK_PAGES)
@@ -34,7 +34,7 @@ static unsigned drop_clean(struct guest *guest, uint64_t index)
 	deactivate_block(guest, index);
 
 	struct block *block = block_lock(guest, index);
-	unsigned count = origin_drop_clean(guest, block, false);
+	unsigned count = snapshot_drop_clean(guest, block, false);
 
 	pages_activate(guest, block, &ALL_PAGES);
 	block_unlock(block);
@@ -45,7 +45,7 @@ TEST(the_neighbours_of_an_untouched_page_are_not_taken_for_zeros)
 {
 	struct saved_memory memory = make_snapshot();
 	struct pool *pool = POOL(.size_bytes = 32 * MIB);
-	struct guest *clone = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .origin = &memory);
+	struct guest *clone = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .snapshot = &memory);
 
 	assert_int_equal(guest_stat(clone, STAT_SAVED), GUEST_PAGES / 8 * 7);
 	for (uint64_t page = 0; page < GUEST_PAGES; page += 8)
@@ -61,7 +61,7 @@ TEST(only_pages_that_equal_the_files_are_dropped)
 	struct saved_memory memory = make_snapshot();
 	struct pool *pool = POOL(.size_bytes = 32 * MIB);
 	struct guest *clone =
-		GUEST(pool, GUEST_PAGES * PAGE_BYTES, .origin = &memory, .populate = true);
+		GUEST(pool, GUEST_PAGES * PAGE_BYTES, .snapshot = &memory, .populate = true);
 
 	rig_page(clone, 1)[PAGE_BYTES - 1] = 9;
 	write_pages(clone, 2, 1, 0);
@@ -83,7 +83,7 @@ TEST(a_clone_is_saved_with_what_it_has_not_touched_and_without_what_it_has_given
 {
 	struct saved_memory memory = make_snapshot();
 	struct pool *pool = POOL(.size_bytes = 32 * MIB, .swap_bytes = 4 * MIB);
-	struct guest *clone = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .origin = &memory);
+	struct guest *clone = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .snapshot = &memory);
 
 	write_pages(clone, 3, 1, 9);
 	assert_int_equal(swap_out_block(clone, 0), 0);
@@ -91,7 +91,7 @@ TEST(a_clone_is_saved_with_what_it_has_not_touched_and_without_what_it_has_given
 	balloon_report_free(clone, 2, 1);
 
 	struct saved_memory second = save(clone);
-	struct guest *next = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .origin = &second);
+	struct guest *next = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .snapshot = &second);
 
 	assert_int_equal(guest_stat(next, STAT_BALLOONED), 1);
 	assert_true(pages_hold(next, 0, 3, 0) && pages_hold(next, 3, 1, 9));
@@ -105,7 +105,7 @@ TEST(a_page_from_another_place_of_the_file_does_not_pass)
 {
 	struct saved_memory memory = make_snapshot();
 	struct pool *pool = POOL(.size_bytes = 32 * MIB);
-	struct guest *clone = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .origin = &memory);
+	struct guest *clone = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .snapshot = &memory);
 	struct error error;
 	uint8_t byte;
 
@@ -122,7 +122,7 @@ TEST(pages_that_watched_clones_no_longer_touch_are_no_longer_fetched)
 	struct pool *pool = POOL(.size_bytes = 32 * MIB);
 
 	for (unsigned start = 0; start < 34; start++) {
-		struct guest *clone = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .origin = &memory);
+		struct guest *clone = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .snapshot = &memory);
 
 		assert_int_equal(pagemap_entry(clone, 3).resident, start % 16 && start < 32);
 		assert_int_equal(pagemap_entry(clone, 99).resident, start % 16 && start > 16);
