@@ -15,7 +15,7 @@ struct balloon_device {
 	struct virtio_device virtio;
 	_Atomic uint32_t actual, poison_value; /* what the driver wrote */
 	uint64_t announced_target, inflated_ms;
-	bool holds_stats_buffer; /* returning it is how we ask for statistics */
+	bool has_stats_buffer; /* returning it is how we ask for statistics */
 	uint16_t stats_head;
 };
 
@@ -54,7 +54,7 @@ static void reset(struct virtio_device *device)
 	balloon->actual = 0;
 	balloon->poison_value = 0;
 	balloon->announced_target = 0;
-	balloon->holds_stats_buffer = false;
+	balloon->has_stats_buffer = false;
 	balloon_reset(device->guest);
 }
 
@@ -66,7 +66,7 @@ static void transfer(struct virtio_device *device, struct codec *codec)
 	codec_number(codec, balloon->actual, 4);
 	codec_number(codec, balloon->poison_value, 4);
 	codec_number(codec, balloon->announced_target, 8);
-	codec_flag(codec, balloon->holds_stats_buffer);
+	codec_flag(codec, balloon->has_stats_buffer);
 	codec_number(codec, balloon->stats_head, 2);
 	codec_flag(codec, status.manual);
 	codec_number(codec, status.wanted, 8);
@@ -97,7 +97,7 @@ static void serve_stats(struct balloon_device *balloon, unsigned queue)
 	struct virtio_device *device = &balloon->virtio;
 	struct virtq_request request;
 
-	if (!balloon->holds_stats_buffer && virtio_next(device, queue, &request)) {
+	if (!balloon->has_stats_buffer && virtio_next(device, queue, &request)) {
 		struct virtio_balloon_stat entries[MAX_STATS_ENTRIES];
 		size_t count = virtq_read(&request.readable, entries, sizeof(entries)) /
 			       sizeof(entries[0]);
@@ -110,11 +110,11 @@ static void serve_stats(struct balloon_device *balloon, unsigned queue)
 			}
 		}
 		balloon_put_stats(device->guest, &stats);
-		balloon->holds_stats_buffer = true;
+		balloon->has_stats_buffer = true;
 		balloon->stats_head = request.head;
 	}
-	if (balloon->holds_stats_buffer && balloon_take_stats_request(device->guest)) {
-		balloon->holds_stats_buffer = false;
+	if (balloon->has_stats_buffer && balloon_take_stats_request(device->guest)) {
+		balloon->has_stats_buffer = false;
 		virtio_complete(device, queue, balloon->stats_head, 0);
 	}
 }

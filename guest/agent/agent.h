@@ -30,7 +30,7 @@ struct settings {
 struct share {
 	struct share_message message;
 	char *at;
-	int hold; /* a shared lock on /shares/KEY, or -1 */
+	int lock_fd; /* a shared lock on /shares/KEY, or -1 */
 };
 
 /* Several NULs follow its data. */

@@ -57,11 +57,11 @@ static bool mount_overlay(struct job *job, const struct share *root)
 static bool acquire(struct job *job, struct share *share)
 {
 	make_directory(SHARE_PATH(share, ""));
-	share->hold = open(SHARE_PATH(share, ""), O_RDONLY | O_CLOEXEC);
+	share->lock_fd = open(SHARE_PATH(share, ""), O_RDONLY | O_CLOEXEC);
 
-	bool is_first = !flock(share->hold, LOCK_EX | LOCK_NB);
+	bool is_first = !flock(share->lock_fd, LOCK_EX | LOCK_NB);
 
-	if (flock(share->hold, LOCK_SH))
+	if (flock(share->lock_fd, LOCK_SH))
 		return failed("cannot keep track of %s", share->at);
 	/* Remounting drops the cached names, so the new command sees the host as it is now. */
 	if (!is_first && share == job->shares) {
@@ -94,10 +94,10 @@ void shares_release(struct job *job)
 	int lock = lock_shares();
 
 	for (struct share *share = job->shares; share < job->shares + job->nr_shares; share++) {
-		if (!flock(share->hold, LOCK_EX | LOCK_NB))
+		if (!flock(share->lock_fd, LOCK_EX | LOCK_NB))
 			dismiss(share);
-		close(share->hold);
-		share->hold = -1;
+		close(share->lock_fd);
+		share->lock_fd = -1;
 	}
 	close(lock);
 }

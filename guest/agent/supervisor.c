@@ -80,7 +80,7 @@ static bool read_job(struct channel *channel, struct job *job)
 			struct share *share = &job->shares[job->nr_shares++];
 
 			share->at = take_apart(&message, &share->message, sizeof(share->message));
-			share->hold = -1;
+			share->lock_fd = -1;
 		} else if (message.type == MESSAGE_VARIABLE) {
 			add_word(&job->variables, &nr_variables, &message);
 		} else if (message.type == MESSAGE_ARGUMENT) {

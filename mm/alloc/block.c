@@ -37,7 +37,7 @@ static int split_locked(struct zone *zone, buddy_pfn_t pfn)
 	uint32_t word = frame_word(zone->frames, head);
 	uint64_t owner;
 
-	if (!word_is_held(word))
+	if (!word_is_referenced(word))
 		return -EINVAL;
 	/* Without its reference, the block can gain no other while it is cut up. */
 	if (word_refs(word) > 1 ||
@@ -72,7 +72,7 @@ void buddy_set_owner(struct buddy *buddy, buddy_pfn_t pfn, uint64_t owner)
 	/* The lock keeps the slot from turning into list links. */
 	zone_lock(zone);
 	pfn = frame_compound_head(zone->frames, pfn);
-	if (word_is_held(frame_word(zone->frames, pfn)))
+	if (word_is_referenced(frame_word(zone->frames, pfn)))
 		publish(frame_slot(zone->frames, pfn)->owner, owner);
 	zone_unlock(zone);
 }
@@ -86,7 +86,7 @@ static void describe_block(struct zone *zone, buddy_pfn_t pfn, struct buddy_fram
 	word = frame_word(zone->frames, info->head);
 	info->state = word_state(word);
 	info->order = word_order(word);
-	if (word_is_held(word)) {
+	if (word_is_referenced(word)) {
 		info->flags = word_flags(word);
 		info->refs = word_refs(word);
 		info->owner = peek(frame_slot(zone->frames, info->head)->owner);

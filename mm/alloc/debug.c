@@ -6,14 +6,14 @@
 #include "mm/alloc/thread.h"
 #include "mm/alloc/warn.h"
 
-static bool retire_held(struct zone *zone, buddy_pfn_t pfn)
+static bool retire_referenced(struct zone *zone, buddy_pfn_t pfn)
 {
 	buddy_pfn_t head = frame_head(zone->frames, pfn);
 	uint32_t word;
 
 	do {
 		word = frame_word(zone->frames, head);
-		if (!word_is_held(word))
+		if (!word_is_referenced(word))
 			return false;
 	} while (!frame_replace_word(zone->frames, head, word,
 				     zone_word(zone, BUDDY_FRAME_BAD, word_order(word))));
@@ -35,7 +35,7 @@ void buddy_debug_retire(struct zone *zone, buddy_pfn_t pfn, unsigned order)
 {
 	buddy_threads_drain_zone(zone);
 	zone_lock(zone);
-	if (!retire_held(zone, pfn) && !retire_free(zone, pfn, order))
+	if (!retire_referenced(zone, pfn) && !retire_free(zone, pfn, order))
 		retire_free(zone, pfn, 0);
 	zone_unlock(zone);
 }

@@ -142,7 +142,7 @@ static inline unsigned word_flags(uint32_t word)
 }
 
 /* Whether somebody holds a reference to the block. */
-static inline bool word_is_held(uint32_t word)
+static inline bool word_is_referenced(uint32_t word)
 {
 	return word_state(word) == BUDDY_FRAME_ALLOCATED && word_refs(word);
 }
@@ -178,7 +178,7 @@ static inline buddy_pfn_t frame_compound_head(struct frames frames, buddy_pfn_t 
 	buddy_pfn_t head = frame_head(frames, pfn);
 	uint32_t word = frame_word(frames, head);
 
-	return word_is_held(word) && word_flags(word) & BUDDY_COMP ? head : pfn;
+	return word_is_referenced(word) && word_flags(word) & BUDDY_COMP ? head : pfn;
 }
 
 #endif

@@ -70,7 +70,7 @@ static NOINLINE int free_general(struct buddy *buddy, buddy_pfn_t pfn, unsigned 
 		pfn = compound_head(zone, pfn);
 	do {
 		word = zone ? frame_word(zone->frames, pfn) : 0;
-		if (!word_is_held(word) || word_order(word) != order) {
+		if (!word_is_referenced(word) || word_order(word) != order) {
 			buddy_debug_bad_free(buddy, pfn, order);
 			return -EINVAL;
 		}
@@ -145,7 +145,7 @@ int buddy_get(struct buddy *buddy, buddy_pfn_t pfn)
 	pfn = compound_head(zone, pfn);
 	do {
 		word = frame_word(zone->frames, pfn);
-		if (!word_is_held(word))
+		if (!word_is_referenced(word))
 			return -EINVAL;
 		if (word_refs(word) == WORD_MAX_REFS)
 			return -EOVERFLOW;

@@ -47,7 +47,7 @@ static bool move_free_frames(struct zone *zone, buddy_pfn_t pfn, enum buddy_type
 		} else if (word_state(word) == BUDDY_FRAME_FREE) {
 			move_block(zone, pfn, word, type);
 			suitable += size;
-		} else if (word_is_held(word) && flags_type(word_flags(word)) == type) {
+		} else if (word_is_referenced(word) && flags_type(word_flags(word)) == type) {
 			suitable += size;
 		}
 		total += size;

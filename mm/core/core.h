@@ -39,21 +39,21 @@ bool pool_next_block(struct pool *pool, buddy_pfn_t *pfn, buddy_pfn_t end,
 /* A frame's owner is a holder in the upper bits and, for a guest, a page in the lower. */
 #define OWNER_SHIFT 40
 
-enum holder {
-	HOLDER_NONE, /* on its way to another holder */
-	HOLDER_MONITOR,
-	HOLDER_CONTIG, /* the lower bits are the first frame of the range */
-	HOLDER_BOUNCE,
-	HOLDER_STORE,
-	HOLDER_GUEST /* plus the guest's id */
+enum owner_kind {
+	OWNER_NONE, /* on its way to another holder */
+	OWNER_MONITOR,
+	OWNER_CONTIG, /* the lower bits are the first frame of the range */
+	OWNER_BOUNCE,
+	OWNER_STORE,
+	OWNER_GUEST /* plus the guest's id */
 };
 
-static inline uint64_t owner_make(uint64_t holder, uint64_t index)
+static inline uint64_t owner_make(uint64_t kind, uint64_t index)
 {
-	return holder << OWNER_SHIFT | index;
+	return kind << OWNER_SHIFT | index;
 }
 
-static inline unsigned owner_holder(uint64_t owner)
+static inline unsigned owner_kind(uint64_t owner)
 {
 	return owner >> OWNER_SHIFT;
 }

@@ -68,7 +68,7 @@ void guest_wake_compactd(struct guest *guest);
 
 static inline uint64_t guest_owner(const struct guest *guest, uint64_t page)
 {
-	return owner_make(HOLDER_GUEST + guest->id, page);
+	return owner_make(OWNER_GUEST + guest->id, page);
 }
 
 #endif

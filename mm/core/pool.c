@@ -301,9 +301,9 @@ static struct guest *get_by_id(struct pool *pool, unsigned id)
 
 struct guest *pool_get_guest(struct pool *pool, uint64_t owner)
 {
-	unsigned holder = owner_holder(owner);
+	unsigned kind = owner_kind(owner);
 
-	return holder < HOLDER_GUEST ? NULL : get_by_id(pool, holder - HOLDER_GUEST);
+	return kind < OWNER_GUEST ? NULL : get_by_id(pool, kind - OWNER_GUEST);
 }
 
 static struct guest *get_next(struct pool *pool, const struct guest_set *set, unsigned id)
@@ -349,13 +349,13 @@ void guest_put(struct guest *guest)
 
 struct short_text pool_describe_owner(struct pool *pool, uint64_t owner)
 {
-	static const char *const holders[] = {
-		[HOLDER_NONE] = "nobody yet",
-		[HOLDER_MONITOR] = "monitor",
-		[HOLDER_CONTIG] = "monitor (contiguous)",
-		[HOLDER_BOUNCE] = "bounce buffers",
-		[HOLDER_STORE] = "the store",
-		[HOLDER_GUEST] = "a guest that has ended",
+	static const char *const names[] = {
+		[OWNER_NONE] = "nobody yet",
+		[OWNER_MONITOR] = "monitor",
+		[OWNER_CONTIG] = "monitor (contiguous)",
+		[OWNER_BOUNCE] = "bounce buffers",
+		[OWNER_STORE] = "the store",
+		[OWNER_GUEST] = "a guest that has ended",
 	};
 	struct guest *guest = pool_get_guest(pool, owner);
 	struct short_text result;
@@ -365,7 +365,7 @@ struct short_text pool_describe_owner(struct pool *pool, uint64_t owner)
 		guest_put(guest);
 	} else {
 		snprintf(result.text, sizeof(result.text), "%s",
-			 holders[MIN(owner_holder(owner), HOLDER_GUEST)]);
+			 names[MIN(owner_kind(owner), OWNER_GUEST)]);
 	}
 	return result;
 }

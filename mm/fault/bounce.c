@@ -37,7 +37,7 @@ static int alloc_buffer(struct pool *pool, buddy_pfn_t *pfn)
 	struct buddy_request request = {
 		.order = BOUNCE_ORDER,
 		.flags = BUDDY_KERNEL | BUDDY_DMA32 | BUDDY_NOWARN,
-		.owner = owner_make(HOLDER_BOUNCE, 0),
+		.owner = owner_make(OWNER_BOUNCE, 0),
 	};
 	int ret = pool_alloc(pool, &request, pfn);
 

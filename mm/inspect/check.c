@@ -131,8 +131,8 @@ static bool still_owned(struct pool *pool, const struct buddy_frame_info *seen)
 
 static bool is_leaked(struct pool *pool, const struct buddy_frame_info *info)
 {
-	if (owner_holder(info->owner) < HOLDER_GUEST)
-		return owner_holder(info->owner) == HOLDER_STORE &&
+	if (owner_kind(info->owner) < OWNER_GUEST)
+		return owner_kind(info->owner) == OWNER_STORE &&
 		       !store_owns_frame(pool->store, info);
 
 	struct guest *guest = pool_get_guest(pool, info->owner);

@@ -29,9 +29,8 @@ uint64_t holds_count(const struct pool *pool, bool only_reclaimable)
 
 static bool is_hold(const struct buddy_frame_info *info)
 {
-	return info->state == BUDDY_FRAME_ALLOCATED &&
-	       (owner_holder(info->owner) == HOLDER_MONITOR ||
-		owner_holder(info->owner) == HOLDER_CONTIG);
+	return info->state == BUDDY_FRAME_ALLOCATED && (owner_kind(info->owner) == OWNER_MONITOR ||
+							owner_kind(info->owner) == OWNER_CONTIG);
 }
 
 static void account(struct pool *pool, unsigned flags, int64_t nr_frames)
@@ -75,7 +74,7 @@ int holds_alloc(struct pool *pool, struct buddy_request request, buddy_pfn_t *pf
 	pthread_mutex_lock(&pool->holds->lock);
 	buddy_set_owner(
 		pool->buddy, *pfn,
-		owner_make(HOLDER_MONITOR, (request.flags & ZONE_FLAGS) << ZONE_FLAGS_SHIFT));
+		owner_make(OWNER_MONITOR, (request.flags & ZONE_FLAGS) << ZONE_FLAGS_SHIFT));
 	account(pool, request.flags, (int64_t)BIT(request.order));
 	pthread_mutex_unlock(&pool->holds->lock);
 	return 0;
@@ -88,7 +87,7 @@ static uint64_t free_range(struct pool *pool, buddy_pfn_t start)
 
 	for (buddy_pfn_t pfn = start; pool_next_block(pool, &pfn, pool->end_pfn, &info) &&
 				      is_hold(&info) &&
-				      info.owner == owner_make(HOLDER_CONTIG, start);)
+				      info.owner == owner_make(OWNER_CONTIG, start);)
 		freed += put_hold(pool, &info, 0);
 	return freed;
 }
@@ -96,7 +95,7 @@ static uint64_t free_range(struct pool *pool, buddy_pfn_t start)
 static int take_range(struct pool *pool, struct area area)
 {
 	buddy_pfn_t start = area.start, end = area.end;
-	struct buddy_request request = { .owner = owner_make(HOLDER_CONTIG, start) };
+	struct buddy_request request = { .owner = owner_make(OWNER_CONTIG, start) };
 	int ret = 0;
 
 	pthread_mutex_lock(&pool->holds->lock);
@@ -137,7 +136,7 @@ static int find_hold(struct pool *pool, buddy_pfn_t pfn, struct buddy_frame_info
 			    pool_describe_owner(pool, info->owner).text);
 
 	buddy_pfn_t head =
-		owner_holder(info->owner) == HOLDER_CONTIG ? owner_index(info->owner) : info->head;
+		owner_kind(info->owner) == OWNER_CONTIG ? owner_index(info->owner) : info->head;
 
 	if (pfn != head && !(info->flags & BUDDY_COMP))
 		return fail(error, EINVAL, "frame %#lx is inside the hold at %#lx; name that", pfn,
@@ -172,7 +171,7 @@ int holds_free(struct pool *pool, buddy_pfn_t pfn, int order, unsigned flags, ui
 	pthread_mutex_lock(&pool->holds->lock);
 	int ret = find_hold(pool, pfn, &info, error);
 
-	if (!ret && owner_holder(info.owner) == HOLDER_CONTIG) {
+	if (!ret && owner_kind(info.owner) == OWNER_CONTIG) {
 		*nr_freed = free_range(pool, pfn);
 	} else if (!ret && order != HOLDS_OWN_ORDER && (unsigned)order != info.order) {
 		buddy_free(pool->buddy, pfn, order, flags);
@@ -212,7 +211,7 @@ static int change_hold(struct pool *pool, buddy_pfn_t pfn,
 	pthread_mutex_lock(&pool->holds->lock);
 	int ret = find_hold(pool, pfn, &info, error);
 
-	if (!ret && (owner_holder(info.owner) == HOLDER_CONTIG || change(pool->buddy, info.head)))
+	if (!ret && (owner_kind(info.owner) == OWNER_CONTIG || change(pool->buddy, info.head)))
 		ret = fail(error, EBUSY, "frame %#lx is shared or part of a contiguous range", pfn);
 	pthread_mutex_unlock(&pool->holds->lock);
 	return ret;

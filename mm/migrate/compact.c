@@ -47,9 +47,8 @@ static bool can_move(const struct compaction *c, const struct buddy_frame_info *
 {
 	return info->state == BUDDY_FRAME_ALLOCATED && in_zone(c, info) &&
 	       (info->flags & BUDDY_MOVABLE) && info->refs == 1 && info->order < BLOCK_ORDER &&
-	       (owner_holder(info->owner) >= HOLDER_GUEST ||
-		owner_holder(info->owner) == HOLDER_STORE ||
-		(c->move_holds && owner_holder(info->owner) == HOLDER_MONITOR));
+	       (owner_kind(info->owner) >= OWNER_GUEST || owner_kind(info->owner) == OWNER_STORE ||
+		(c->move_holds && owner_kind(info->owner) == OWNER_MONITOR));
 }
 
 /* Moving the frames of a full pageblock gains nothing, and of a pinned one only small blocks. */
@@ -128,9 +127,9 @@ static bool move_guest_frame(struct pool *pool, const struct buddy_frame_info *i
 
 static bool move_frame(struct pool *pool, const struct buddy_frame_info *info, buddy_pfn_t pfn)
 {
-	if (owner_holder(info->owner) == HOLDER_MONITOR)
+	if (owner_kind(info->owner) == OWNER_MONITOR)
 		return pool->ops->move_hold(pool, info, pfn);
-	if (owner_holder(info->owner) == HOLDER_STORE)
+	if (owner_kind(info->owner) == OWNER_STORE)
 		return store_move_frame(pool->store, info, pfn);
 	return move_guest_frame(pool, info, pfn);
 }

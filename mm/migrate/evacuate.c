@@ -103,17 +103,17 @@ static int move_everything(struct evacuation *e, struct error *error)
 	}
 	for (buddy_pfn_t pfn = e->area.start;
 	     !ret && pool_next_block(e->pool, &pfn, e->area.end, &info);) {
-		unsigned holder = owner_holder(info.owner);
+		unsigned kind = owner_kind(info.owner);
 
 		if (info.state != BUDDY_FRAME_ALLOCATED || !(e->area.nodes & BIT(info.node)) ||
-		    (holder != HOLDER_MONITOR && holder != HOLDER_STORE) || is_pinned(&info))
+		    (kind != OWNER_MONITOR && kind != OWNER_STORE) || is_pinned(&info))
 			continue;
-		if (holder == HOLDER_STORE ? store_evacuate_frame(e->pool->store, &info, 0)
-					   : e->pool->ops->evacuate_hold(e->pool, &info))
+		if (kind == OWNER_STORE ? store_evacuate_frame(e->pool->store, &info, 0)
+					: e->pool->ops->evacuate_hold(e->pool, &info))
 			e->migration.nr_moved += BIT(info.order);
 		else
 			error_set(error, 0, "the %s at %#lx does not fit elsewhere",
-				  holder == HOLDER_STORE ? "store's frame" : "hold", info.head);
+				  kind == OWNER_STORE ? "store's frame" : "hold", info.head);
 		ret = report_progress(&e->progress, 0, 0) ? 0 : -EINTR;
 	}
 	buddy_drain(e->pool->buddy);

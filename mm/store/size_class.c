@@ -4,7 +4,7 @@
 
 static uint64_t frame_owner(const struct size_class *sc, uint32_t place)
 {
-	return owner_make(HOLDER_STORE, (uint64_t)sc->number << CLASS_SHIFT | place);
+	return owner_make(OWNER_STORE, (uint64_t)sc->number << CLASS_SHIFT | place);
 }
 
 static uint64_t frames_for(const struct size_class *sc, uint32_t nr_items)

@@ -9,7 +9,7 @@
 /* Saving less is not worth a fault and a huge page. */
 #define MAX_COMPRESSED_BYTES (PAGE_BYTES * 7 / 8)
 #define FIRST_BUCKETS 1024
-#define OWNER_BITS 0xfffu
+#define OWNER_HASH_MASK 0xfffu
 
 struct item {
 	const uint8_t *bytes;
@@ -121,10 +121,10 @@ static uint32_t *refusal_of(struct store *store, const struct item *item)
 /* If not, it remembers this page. A wrong answer only costs a chance to share, or a copy. */
 static bool duplicate_was_refused(struct store *store, const struct item *item, uint64_t owner)
 {
-	uint32_t mark = ((uint32_t)item->hash & ~OWNER_BITS) |
-			(XXH3_64bits(&owner, sizeof(owner)) & OWNER_BITS);
+	uint32_t mark = ((uint32_t)item->hash & ~OWNER_HASH_MASK) |
+			(XXH3_64bits(&owner, sizeof(owner)) & OWNER_HASH_MASK);
 	uint32_t *place = refusal_of(store, item);
-	bool is_duplicate = *place != mark && (*place ^ mark) <= OWNER_BITS;
+	bool is_duplicate = *place != mark && (*place ^ mark) <= OWNER_HASH_MASK;
 
 	if (!is_duplicate)
 		*place = mark;

@@ -223,7 +223,7 @@ static int run_frame(struct call *call)
 			       json_pack("{s:i, s:s, s:s}", "refs", info.refs, "flags",
 					 info.flags ? flags : "none", "owner",
 					 pool_describe_owner(call->pool, info.owner).text));
-	if (owner_holder(info.owner) >= HOLDER_GUEST)
+	if (owner_kind(info.owner) >= OWNER_GUEST)
 		set_number(call->result, "address",
 			   guest_page_address(owner_index(info.owner) + pfn - info.head));
 	return 0;

@@ -11,17 +11,17 @@ struct survey {
 
 static unsigned owner_of(const struct survey *survey, const struct buddy_frame_info *info)
 {
-	unsigned holder = owner_holder(info->owner);
+	unsigned kind = owner_kind(info->owner);
 
 	if (info->state == BUDDY_FRAME_FREE || info->state == BUDDY_FRAME_CACHED)
 		return MAP_FREE;
 	if (info->state != BUDDY_FRAME_ALLOCATED)
 		return MAP_UNUSABLE;
-	if (holder >= HOLDER_GUEST)
-		return survey->owner_of_guest[holder - HOLDER_GUEST];
-	if (holder == HOLDER_STORE)
+	if (kind >= OWNER_GUEST)
+		return survey->owner_of_guest[kind - OWNER_GUEST];
+	if (kind == OWNER_STORE)
 		return survey->store_owner;
-	return holder == HOLDER_BOUNCE ? MAP_BOUNCE : MAP_HELD;
+	return kind == OWNER_BOUNCE ? MAP_BOUNCE : MAP_HELD;
 }
 
 static void add_cell(struct survey *survey, unsigned node, buddy_pfn_t start, buddy_pfn_t end,

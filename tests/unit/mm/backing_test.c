@@ -183,13 +183,13 @@ TEST(small_pages_from_the_host_are_counted_as_small_and_repaired)
 	balloon_report_free(guest, BLOCK_PAGES, BLOCK_PAGES);
 	assert_int_equal(prctl(PR_SET_THP_DISABLE, 0, 0, 0, 0), 0);
 	wait_until_huge(guest, BLOCK_PAGES);
-	assert_true(pages_hold(guest, 0, BLOCK_PAGES, SECRET));
+	assert_true(pages_contain(guest, 0, BLOCK_PAGES, SECRET));
 
 	write_pages(guest, BLOCK_PAGES, PAGES(6 * MIB), SECRET);
 	wait_until_huge(guest, PAGES(8 * MIB));
 	for (unsigned i = 0; i < 4; i++)
 		deactivate_block(guest, i);
-	assert_true(pages_hold(guest, 0, PAGES(8 * MIB), SECRET));
+	assert_true(pages_contain(guest, 0, PAGES(8 * MIB), SECRET));
 	wait_until_huge(guest, PAGES(8 * MIB));
 	end_all(pool);
 }

@@ -14,7 +14,7 @@ TEST(a_whole_block_is_freed_at_once_and_part_of_one_by_a_flush)
 	assert_true(balloon_needs_flush(guest));
 	assert_int_equal(balloon_flush(guest), 6);
 	assert_false(balloon_needs_flush(guest));
-	assert_true(pages_hold(guest, 0, BLOCK_PAGES - 6, 1));
+	assert_true(pages_contain(guest, 0, BLOCK_PAGES - 6, 1));
 	end_all(pool);
 }
 
@@ -31,7 +31,7 @@ TEST(a_write_before_deflating_is_kept_for_a_driver_that_does_not_tell_first)
 	inflate(guest, 0, 5);
 	assert_int_equal(swap_out_block(guest, 0), 0);
 	deflate(guest, 5, 3);
-	assert_true(pages_hold(guest, 5, 2, 42));
+	assert_true(pages_contain(guest, 5, 2, 42));
 	end_all(pool);
 }
 
@@ -59,7 +59,7 @@ TEST(a_reset_forgets_pages_that_have_not_been_taken)
 	balloon_reset(guest);
 	write_pages(guest, 0, 100, 2);
 	assert_int_equal(balloon_flush(guest), 0);
-	assert_true(pages_hold(guest, 0, 100, 2));
+	assert_true(pages_contain(guest, 0, 100, 2));
 	end_all(pool);
 }
 

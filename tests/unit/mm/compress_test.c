@@ -92,7 +92,7 @@ TEST(pages_that_do_not_compress_stay_huge_and_zeros_take_no_room)
 	end_all(pool);
 }
 
-TEST(a_pool_holds_more_than_its_size_even_behind_pages_that_do_not_compress)
+TEST(a_pool_keeps_more_than_its_size_even_behind_pages_that_do_not_compress)
 {
 	struct pool *pool = POOL(160 * MIB, .compress = true);
 	struct guest *noisy = filled_guest(pool, 100 * MIB, 1, PAGE_BYTES);
@@ -312,7 +312,7 @@ int main(int argc, char **argv)
 		cmocka_unit_test(equal_hashes_never_merge_unequal_pages),
 		cmocka_unit_test(pages_that_do_not_compress_stay_huge_and_zeros_take_no_room),
 		cmocka_unit_test(
-			a_pool_holds_more_than_its_size_even_behind_pages_that_do_not_compress),
+			a_pool_keeps_more_than_its_size_even_behind_pages_that_do_not_compress),
 		cmocka_unit_test(a_shortage_finds_equal_pages_that_do_not_compress),
 		cmocka_unit_test(a_full_store_writes_back_its_oldest_pages),
 		cmocka_unit_test(without_swap_a_full_store_pauses_the_guest_and_loses_nothing),

@@ -61,7 +61,7 @@ TEST(the_counts_follow_pages_through_their_states)
 	assert_int_equal(guest_stat(guest, STAT_RESIDENT), BLOCK_PAGES - 30);
 	block_unlock(block);
 	expect_sound(pool);
-	assert_true(pages_hold(guest, 0, 20, 1) && pages_hold(guest, 20, 30, 0));
+	assert_true(pages_contain(guest, 0, 20, 1) && pages_contain(guest, 20, 30, 0));
 	assert_int_equal(guest_stat(guest, STAT_INACTIVE), 0);
 	end_all(pool);
 }
@@ -76,7 +76,7 @@ TEST(a_refused_deactivation_leaves_pages_active_and_writable)
 	host_fail(HOST_COPY, ALWAYS);
 	host_fail(HOST_POPULATE, ALWAYS);
 	assert_int_equal(pages_deactivate(guest, block, &ALL_PAGES), -EIO);
-	assert_true(pages_hold(guest, 0, BLOCK_PAGES, 1));
+	assert_true(pages_contain(guest, 0, BLOCK_PAGES, 1));
 	touch(guest, 0, BLOCK_PAGES); /* a fault would wait for the lock */
 	block_unlock(block);
 	end_all(pool);
@@ -102,14 +102,14 @@ TEST(a_launch_neither_waits_for_a_populate_nor_takes_what_that_was_promised)
 	struct launch slow = { .pool = pool,
 			       .config = { .nr_pages = PAGES(40 * MIB), .populate = true } };
 
-	host_hold(call, true);
+	host_stall(call, true);
 	task_start(&slow.task, launch_main, &slow);
 	wait_for(host_nr_waiting(call));
 	assert_int_equal(LAUNCH(pool, 16 * MIB), 0);
 	assert_int_equal(LAUNCH(pool, 16 * MIB, .min_pages = PAGES(8 * MIB)), 0);
 	assert_int_equal(LAUNCH(pool, 30 * MIB, .populate = true), -ENOMEM);
 	assert_false(slow.task.done);
-	host_hold(call, false);
+	host_stall(call, false);
 	task_finish(&slow.task);
 	assert_int_equal(slow.ret, 0);
 	assert_int_equal(guest_stat(slow.guest, STAT_RESIDENT), PAGES(40 * MIB));

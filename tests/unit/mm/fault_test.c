@@ -114,7 +114,7 @@ TEST(a_fault_waits_for_a_host_that_has_no_page)
 	wait_for(host_nr_failures(HOST_COPY) > before + 20);
 	host_fail(HOST_COPY, 0);
 	task_finish(&toucher.task);
-	assert_true(pages_hold(guest, 0, 1, TOUCH_BYTE));
+	assert_true(pages_contain(guest, 0, 1, TOUCH_BYTE));
 	assert_int_equal(events.count[GUEST_KILLED], 0);
 	end_all(pool);
 }
@@ -149,7 +149,7 @@ TEST(nobody_waits_for_a_bounce_buffer)
 	end_all(pool);
 }
 
-TEST(a_slow_swap_read_holds_up_no_other_fault)
+TEST(a_slow_swap_read_delays_no_other_fault)
 {
 	struct pool *pool = POOL(.size_bytes = 16 * MIB, .swap_bytes = 4 * MIB);
 	struct guest *guest = GUEST(pool, 4 * MIB);
@@ -157,14 +157,14 @@ TEST(a_slow_swap_read_holds_up_no_other_fault)
 
 	write_pages(guest, 0, 100, 1);
 	assert_int_equal(swap_out_block(guest, 0), 0);
-	host_hold(HOST_READ, true);
+	host_stall(HOST_READ, true);
 	touch_start(&slow, guest, 0, 1);
 	wait_for(host_nr_waiting(HOST_READ));
 	touch(guest, 200, BLOCK_PAGES); /* in the same block, and in the next */
 	assert_false(slow.task.done);
-	host_hold(HOST_READ, false);
+	host_stall(HOST_READ, false);
 	task_finish(&slow.task);
-	assert_true(pages_hold(guest, 0, 1, TOUCH_BYTE) && pages_hold(guest, 1, 99, 1));
+	assert_true(pages_contain(guest, 0, 1, TOUCH_BYTE) && pages_contain(guest, 1, 99, 1));
 	end_all(pool);
 }
 
@@ -197,7 +197,7 @@ static void expect_faults_during_a_write(bool touched_early)
 
 	write_pages(guest, 0, BLOCK_PAGES, 1);
 	deactivate_block(guest, 0);
-	host_hold(HOST_WRITE, true);
+	host_stall(HOST_WRITE, true);
 	task_start(&eviction.task, evict_first_block, &eviction);
 	wait_for(touched_early ? eviction.has_lock : host_nr_waiting(HOST_WRITE));
 
@@ -209,14 +209,14 @@ static void expect_faults_during_a_write(bool touched_early)
 	wait_for(host_nr_waiting(HOST_WRITE));
 	touch(guest, BLOCK_PAGES, 1);
 	assert_false(slow.task.done);
-	host_hold(HOST_WRITE, false);
+	host_stall(HOST_WRITE, false);
 	task_finish(&eviction.task);
 	task_finish(&slow.task);
-	assert_true(pages_hold(guest, 0, 1, TOUCH_BYTE) && pages_hold(guest, 1, 511, 1));
+	assert_true(pages_contain(guest, 0, 1, TOUCH_BYTE) && pages_contain(guest, 1, 511, 1));
 	end_all(pool);
 }
 
-TEST(a_slow_swap_write_holds_up_no_fault_in_another_block)
+TEST(a_slow_swap_write_delays_no_fault_in_another_block)
 {
 	expect_faults_during_a_write(false);
 }
@@ -295,7 +295,7 @@ static void let_the_write_end_soon(void *argument)
 {
 	(void)argument;
 	usleep(100000);
-	host_hold(HOST_WRITE, false);
+	host_stall(HOST_WRITE, false);
 }
 
 TEST(a_restart_keeps_enough_frames_though_an_eviction_is_under_way)
@@ -309,7 +309,7 @@ TEST(a_restart_keeps_enough_frames_though_an_eviction_is_under_way)
 	GUEST(pool, 64 * MIB); /* so that the pool is overcommitted */
 	rig_expect_success(load_image(guest, &error), &error);
 	deactivate_block(guest, 0);
-	host_hold(HOST_WRITE, true);
+	host_stall(HOST_WRITE, true);
 	task_start(&eviction.task, evict_first_block, &eviction);
 	wait_for(host_nr_waiting(HOST_WRITE));
 	task_start(&disk, let_the_write_end_soon, NULL);
@@ -319,7 +319,7 @@ TEST(a_restart_keeps_enough_frames_though_an_eviction_is_under_way)
 	end_all(pool);
 }
 
-TEST(a_fault_just_before_a_slow_swap_write_holds_up_no_other)
+TEST(a_fault_just_before_a_slow_swap_write_delays_no_other)
 {
 	expect_faults_during_a_write(true);
 }
@@ -336,14 +336,14 @@ int main(int argc, char **argv)
 		cmocka_unit_test(a_fault_waits_for_a_host_that_has_no_page),
 		cmocka_unit_test(a_page_that_cannot_be_read_back_kills_the_guest),
 		cmocka_unit_test(nobody_waits_for_a_bounce_buffer),
-		cmocka_unit_test(a_slow_swap_read_holds_up_no_other_fault),
-		cmocka_unit_test(a_slow_swap_write_holds_up_no_fault_in_another_block),
+		cmocka_unit_test(a_slow_swap_read_delays_no_other_fault),
+		cmocka_unit_test(a_slow_swap_write_delays_no_fault_in_another_block),
 		cmocka_unit_test(a_guest_restarts_in_a_full_pool),
 		cmocka_unit_test(
 			a_guest_restarts_in_a_full_pool_when_the_loaders_pages_were_ballooned),
 		cmocka_unit_test(a_guest_restarts_when_the_swap_file_is_full_too),
 		cmocka_unit_test(a_restart_keeps_enough_frames_though_an_eviction_is_under_way),
-		cmocka_unit_test(a_fault_just_before_a_slow_swap_write_holds_up_no_other),
+		cmocka_unit_test(a_fault_just_before_a_slow_swap_write_delays_no_other),
 	};
 
 	kit_start(argc, argv);

@@ -20,7 +20,7 @@ ssize_t __real_pwrite(int fd, const void *data, size_t size, off_t offset);
 static struct {
 	_Atomic unsigned rate, nr_waiting;
 	_Atomic uint64_t nr_failures;
-	_Atomic bool held;
+	_Atomic bool stalled;
 } calls[NR_HOST_CALLS];
 
 void host_fail(enum host_call call, unsigned per_mille)
@@ -39,9 +39,9 @@ uint64_t host_nr_failures(enum host_call call)
 	return calls[call].nr_failures;
 }
 
-void host_hold(enum host_call call, bool held)
+void host_stall(enum host_call call, bool stalled)
 {
-	calls[call].held = held;
+	calls[call].stalled = stalled;
 }
 
 unsigned host_nr_waiting(enum host_call call)
@@ -51,9 +51,9 @@ unsigned host_nr_waiting(enum host_call call)
 
 static bool fails(enum host_call call, int code)
 {
-	while (calls[call].held) {
+	while (calls[call].stalled) {
 		calls[call].nr_waiting++;
-		while (calls[call].held)
+		while (calls[call].stalled)
 			usleep(1000);
 		calls[call].nr_waiting--;
 	}

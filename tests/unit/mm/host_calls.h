@@ -30,8 +30,8 @@ void host_fail(enum host_call call, unsigned per_mille);
 void host_fail_none(void);
 uint64_t host_nr_failures(enum host_call call);
 
-/* While a call is held, those who make it wait. */
-void host_hold(enum host_call call, bool held);
+/* While a call is stalled, those who make it wait. */
+void host_stall(enum host_call call, bool stalled);
 unsigned host_nr_waiting(enum host_call call);
 
 #endif

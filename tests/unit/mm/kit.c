@@ -45,7 +45,7 @@ void write_pages(struct guest *guest, uint64_t first, uint64_t count, uint8_t by
 		memset(rig_page(guest, page), byte, PAGE_BYTES);
 }
 
-bool pages_hold(struct guest *guest, uint64_t first, uint64_t count, uint8_t byte)
+bool pages_contain(struct guest *guest, uint64_t first, uint64_t count, uint8_t byte)
 {
 	return all_bytes_are(rig_page(guest, first), count * PAGE_BYTES, byte);
 }

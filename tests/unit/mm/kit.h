@@ -46,7 +46,7 @@ void task_finish(struct task *task);
 
 /* These touch a guest's memory, as a vCPU does. */
 void write_pages(struct guest *guest, uint64_t first, uint64_t count, uint8_t byte);
-bool pages_hold(struct guest *guest, uint64_t first, uint64_t count, uint8_t byte);
+bool pages_contain(struct guest *guest, uint64_t first, uint64_t count, uint8_t byte);
 
 /* Pages from 0 on, as rig_make_page() makes them. Each page of a seed is different. */
 void fill(struct guest *guest, uint64_t nr_pages, uint64_t seed, size_t noise_bytes);

@@ -56,7 +56,7 @@ TEST(pages_that_the_host_will_not_move_stay_whole)
 	assert_int_not_equal(migrate_between_nodes(guest, 0, 1, &moved, NULL, &error), 0);
 	host_fail_none();
 	assert_int_equal(guest_resident_on(guest, BIT(0)), GUEST_PAGES);
-	assert_true(pages_hold(guest, 0, GUEST_PAGES, 1));
+	assert_true(pages_contain(guest, 0, GUEST_PAGES, 1));
 	end_all(pool);
 }
 
@@ -81,7 +81,7 @@ TEST(a_node_goes_offline_unless_interrupted_and_its_pages_return_with_it)
 	assert_int_equal(guest_resident_on(guest, BIT(1)), 0);
 	assert_int_equal(migrate_online(pool, 1, &error), 0);
 	wait_for(!guest_resident_on(guest, BIT(0)));
-	assert_true(pages_hold(guest, 0, PAGES(8 * MIB), 1));
+	assert_true(pages_contain(guest, 0, PAGES(8 * MIB), 1));
 	end_all(pool);
 }
 
@@ -121,7 +121,7 @@ TEST(compaction_makes_whole_blocks_of_scattered_frames)
 	/* What is left of eight blocks fits in two, and one more for each end of the zones. */
 	assert_in_range(at_first - free_blocks(pool), 2, 4);
 	for (uint64_t page = 0; page < PAGES(16 * MIB); page += 16)
-		assert_true(pages_hold(guest, page + 12, 4, 1));
+		assert_true(pages_contain(guest, page + 12, 4, 1));
 	end_all(pool);
 }
 
@@ -134,7 +134,7 @@ TEST(a_split_block_is_collapsed_once_it_is_full_again)
 	assert_int_equal(pagemap_entry(guest, 0).order, 0);
 	write_pages(guest, 7, 1, 1);
 	wait_for(pagemap_entry(guest, 0).order == BLOCK_ORDER);
-	assert_true(pages_hold(guest, 0, BLOCK_PAGES, 1));
+	assert_true(pages_contain(guest, 0, BLOCK_PAGES, 1));
 	end_all(pool);
 }
 

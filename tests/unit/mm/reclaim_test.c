@@ -42,7 +42,7 @@ TEST(a_guest_larger_than_the_pool_runs_on_swap)
 	struct guest *guest = GUEST(pool, 24 * MIB);
 
 	touch(guest, 0, PAGES(24 * MIB));
-	assert_true(pages_hold(guest, 0, PAGES(24 * MIB), TOUCH_BYTE));
+	assert_true(pages_contain(guest, 0, PAGES(24 * MIB), TOUCH_BYTE));
 	assert_true(pool_counter(pool, COUNT_pswpin));
 	assert_int_equal(pool_counter(pool, COUNT_oom_pause), 0);
 	end_all(pool);

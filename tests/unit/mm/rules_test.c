@@ -347,7 +347,7 @@ TEST(pages_that_guests_share_are_written_back_for_all_of_them)
 	end_all(pool);
 }
 
-TEST(a_snapshot_that_hangs_holds_up_only_its_clone)
+TEST(a_snapshot_that_hangs_delays_only_its_clone)
 {
 	struct pool *pool = POOL(32 * MIB, .compress = true);
 	struct guest *original = filled_guest(pool, 8 * MIB, 1, EIGHTH);
@@ -357,13 +357,13 @@ TEST(a_snapshot_that_hangs_holds_up_only_its_clone)
 
 	guest_destroy(original);
 	verify(clone, PAGES(6 * MIB), 1, EIGHTH);
-	host_hold(HOST_READ, true);
+	host_stall(HOST_READ, true);
 	job_run(pool, &(struct job){ .size_bytes = 64 * MIB, .noise_bytes = EIGHTH });
 	wait_for(host_nr_waiting(HOST_READ));
 	/* Nor does a fault of its own hold up the queue for frames. */
 	touch_start(&toucher, clone, PAGES(6 * MIB), 1);
 	job_run(pool, &(struct job){ .size_bytes = 32 * MIB, .noise_bytes = EIGHTH });
-	host_hold(HOST_READ, false);
+	host_stall(HOST_READ, false);
 	task_finish(&toucher.task);
 	verify(clone, PAGES(6 * MIB), 1, EIGHTH);
 	end_all(pool);
@@ -380,12 +380,12 @@ TEST(a_killed_clone_that_is_stuck_in_a_read_still_gives_up_its_frames)
 
 	guest_destroy(original);
 	verify(clone, PAGES(20 * MIB), 1, EIGHTH);
-	host_hold(HOST_READ, true);
+	host_stall(HOST_READ, true);
 	touch_start(&toucher, clone, PAGES(23 * MIB), 1);
 	wait_for(host_nr_waiting(HOST_READ));
 	guest_set_dying(clone);
 	job_run(pool, &(struct job){ .size_bytes = 20 * MIB, .nr_noisy = BLOCK_PAGES });
-	host_hold(HOST_READ, false);
+	host_stall(HOST_READ, false);
 	task_finish(&toucher.task);
 	end_all(pool);
 	rig_discard(&snapshot);
@@ -416,12 +416,12 @@ TEST(a_clone_drops_pages_however_many_of_its_faults_wait)
 
 	struct guest *clone = GUEST(pool, NR_READERS * READER_BYTES, .snapshot = &snapshot);
 
-	host_hold(HOST_READ, true);
+	host_stall(HOST_READ, true);
 	for (unsigned n = 0; n < NR_READERS; n++) {
 		readers[n].start = rig_page(clone, n * PAGES(READER_BYTES));
 		task_start(&readers[n].task, read_share, &readers[n]);
 	}
-	host_hold(HOST_READ, false);
+	host_stall(HOST_READ, false);
 	for (unsigned n = 0; n < NR_READERS; n++)
 		task_finish(&readers[n].task);
 	assert_int_equal(pool_counter(pool, COUNT_oom_pause), 0);
@@ -514,7 +514,7 @@ int main(int argc, char **argv)
 		cmocka_unit_test(a_paused_pool_takes_under_a_hundredth_of_a_cpu),
 		cmocka_unit_test(writeback_that_frees_no_frame_is_not_done),
 		cmocka_unit_test(pages_that_guests_share_are_written_back_for_all_of_them),
-		cmocka_unit_test(a_snapshot_that_hangs_holds_up_only_its_clone),
+		cmocka_unit_test(a_snapshot_that_hangs_delays_only_its_clone),
 		cmocka_unit_test(a_killed_clone_that_is_stuck_in_a_read_still_gives_up_its_frames),
 		cmocka_unit_test(a_clone_drops_pages_however_many_of_its_faults_wait),
 		cmocka_unit_test(the_stores_index_shrinks_when_a_large_guest_has_left),

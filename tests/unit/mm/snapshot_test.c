@@ -26,7 +26,7 @@ static struct saved_memory make_snapshot(void)
 static void expect_as_saved(struct guest *guest, uint64_t first, uint64_t end)
 {
 	for (uint64_t page = first; page < end; page++)
-		assert_true(pages_hold(guest, page, 1, byte_of(page)));
+		assert_true(pages_contain(guest, page, 1, byte_of(page)));
 }
 
 static unsigned drop_clean(struct guest *guest, uint64_t index)
@@ -49,7 +49,7 @@ TEST(the_neighbours_of_an_untouched_page_are_not_taken_for_zeros)
 
 	assert_int_equal(guest_stat(clone, STAT_SAVED), GUEST_PAGES / 8 * 7);
 	for (uint64_t page = 0; page < GUEST_PAGES; page += 8)
-		assert_true(pages_hold(clone, page, 1, 0));
+		assert_true(pages_contain(clone, page, 1, 0));
 	expect_sound(pool);
 	expect_as_saved(clone, 0, GUEST_PAGES);
 	end_all(pool);
@@ -69,7 +69,7 @@ TEST(only_pages_that_equal_the_files_are_dropped)
 	assert_int_equal(drop_clean(clone, 0), BLOCK_PAGES - 2);
 	expect_sound(pool);
 	assert_int_equal(rig_page(clone, 1)[PAGE_BYTES - 1], 9);
-	assert_true(pages_hold(clone, 2, 1, 0) && pages_hold(clone, 8, 1, 9));
+	assert_true(pages_contain(clone, 2, 1, 0) && pages_contain(clone, 8, 1, 9));
 	expect_as_saved(clone, 9, GUEST_PAGES);
 
 	assert_int_equal(ftruncate(memory.fd, 0), 0);
@@ -94,7 +94,7 @@ TEST(a_clone_is_saved_with_what_it_has_not_touched_and_without_what_it_has_given
 	struct guest *next = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .snapshot = &second);
 
 	assert_int_equal(guest_stat(next, STAT_BALLOONED), 1);
-	assert_true(pages_hold(next, 0, 3, 0) && pages_hold(next, 3, 1, 9));
+	assert_true(pages_contain(next, 0, 3, 0) && pages_contain(next, 3, 1, 9));
 	expect_as_saved(next, 4, GUEST_PAGES);
 	end_all(pool);
 	rig_discard(&memory);

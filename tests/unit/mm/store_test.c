@@ -15,7 +15,7 @@ TEST(pages_come_back_from_swap_and_free_their_slots)
 	assert_int_equal(pool_totals(pool).swap_used, BLOCK_PAGES - BLOCK_PAGES / 8);
 	expect_sound(pool);
 	for (unsigned page = BLOCK_PAGES; page--;)
-		assert_true(pages_hold(guest, page, 1, page % 8));
+		assert_true(pages_contain(guest, page, 1, page % 8));
 	expect_sound(pool); /* it waits for the last fault's neighbours */
 	assert_int_equal(pool_totals(pool).swap_used, 0);
 	end_all(pool);
@@ -29,7 +29,7 @@ TEST(pages_that_cannot_be_written_keep_their_frames)
 	host_fail(HOST_WRITE, ALWAYS);
 	assert_int_equal(swap_out_block(guest, 0), -ENOSPC);
 	assert_int_equal(pool_totals(pool).swap_used, 0);
-	assert_true(pages_hold(guest, 0, BLOCK_PAGES, 1));
+	assert_true(pages_contain(guest, 0, BLOCK_PAGES, 1));
 	end_all(pool);
 }
 
@@ -43,9 +43,9 @@ TEST(after_swap_fills_within_a_block_the_next_guest_sees_only_zeros)
 
 		assert_int_equal(swap_out_block(first, 0), -EDQUOT);
 		assert_int_equal(guest_stat(first, STAT_SWAPPED), PAGES(MIB));
-		assert_true(pages_hold(first, 0, 1, 0x5a));
+		assert_true(pages_contain(first, 0, 1, 0x5a));
 		guest_destroy(first);
-		assert_true(pages_hold(next, 0, PAGES(26 * MIB), 0));
+		assert_true(pages_contain(next, 0, PAGES(26 * MIB), 0));
 		end_all(pool);
 	}
 }
