@@ -32,7 +32,7 @@ static uint64_t readers_deadline(const struct console *console)
 
 	for (const struct console_reader *reader = console->readers; reader; reader = reader->next)
 		if (console->written - reader->position >= CONSOLE_HISTORY_BYTES)
-			deadline_ms = MAX(deadline_ms, reader->progress_ms + CONSOLE_PATIENCE_MS);
+			deadline_ms = MAX(deadline_ms, reader->progress_ms + CONSOLE_TIMEOUT_MS);
 	return deadline_ms;
 }
 
@@ -172,7 +172,7 @@ static int pump(struct console *console, struct console_reader *reader, int fd, 
 
 	for (;;) {
 		bool had_output = out.size, ended = take_output(console, reader, &out);
-		uint64_t give_up_ms = reader->progress_ms + CONSOLE_PATIENCE_MS;
+		uint64_t give_up_ms = reader->progress_ms + CONSOLE_TIMEOUT_MS;
 		int timeout_ms = had_output && !out.size ? BATCH_MS : -1;
 
 		if (ended && !out.size)
@@ -221,7 +221,7 @@ static bool has_ended(struct console *console)
 static void deliver_rest(struct console *console, int fd, struct chunk *in)
 {
 	do {
-		uint64_t deadline_ms = now_ms() + CONSOLE_PATIENCE_MS;
+		uint64_t deadline_ms = now_ms() + CONSOLE_TIMEOUT_MS;
 
 		while (!feed(console, in)) {
 			if (has_ended(console) || now_ms() >= deadline_ms)

@@ -15,7 +15,7 @@
 
 #define CONSOLE_HISTORY_BYTES (64 * KIB)
 /* After this long without progress, a reader, or a guest that has input waiting, has stalled. */
-#define CONSOLE_PATIENCE_MS 5000
+#define CONSOLE_TIMEOUT_MS 5000
 
 enum console_direction {
 	CONSOLE_OUTPUT_ONLY,

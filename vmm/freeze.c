@@ -9,7 +9,7 @@
 /* A command's sockets close a moment after its client has had the status. */
 #define COMMAND_TIMEOUT_MS 5000
 /* Longer than a vCPU waits for a reader of its console. */
-#define REST_TIMEOUT_MS (3 * CONSOLE_PATIENCE_MS)
+#define REST_TIMEOUT_MS (3 * CONSOLE_TIMEOUT_MS)
 /* A thread that has not come to rest by then waits in a fault, and needs a frame to get out. */
 #define LEND_AFTER_MS 500
 #define LENT_FRAMES 1024

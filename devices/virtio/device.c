@@ -4,7 +4,7 @@
 #include <linux/virtio_mmio.h>
 
 /* A restart makes new devices, so the guest has a limit too. */
-#define COMPLAINTS_OF_A_DEVICE 3
+#define MAX_LOGGED_ERRORS 3
 
 void *virtio_create(const struct virtio_type *type, size_t size, struct guest *guest,
 		    uint64_t features)
@@ -31,15 +31,15 @@ void virtio_config_changed(struct virtio_device *device)
 	interrupt(device, VIRTIO_CONFIG_SOURCE);
 }
 
-static void complain(struct virtio_device *device, const char *reason)
+static void log_error(struct virtio_device *device, const char *reason)
 {
 	struct guest *guest = device->guest;
 
-	if (device->nr_complaints >= COMPLAINTS_OF_A_DEVICE)
+	if (device->nr_logged_errors >= MAX_LOGGED_ERRORS)
 		return;
 
 	unsigned nr_left = guest_take_log_line(guest);
-	bool last = ++device->nr_complaints == COMPLAINTS_OF_A_DEVICE || nr_left == 1;
+	bool last = ++device->nr_logged_errors == MAX_LOGGED_ERRORS || nr_left == 1;
 
 	if (nr_left)
 		pool_log(guest_pool(guest), "%s: virtio-%s needs a reset: %s%s",
@@ -53,7 +53,7 @@ void virtio_fail(struct virtio_device *device, const char *reason)
 	virtio_config_changed(device);
 	/* A dying guest's faults end with zeros, which look like malformed requests. */
 	if (!guest_is_dying(device->guest))
-		complain(device, reason);
+		log_error(device, reason);
 }
 
 static bool is_live(const struct virtio_device *device)

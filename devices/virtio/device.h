@@ -69,7 +69,7 @@ struct virtio_device {
 	void *transport;
 	struct thread thread;
 	_Atomic uint32_t status, interrupt_status;
-	_Atomic unsigned nr_complaints;
+	_Atomic unsigned nr_logged_errors;
 	_Atomic bool stopping;
 	_Atomic bool frozen; /* work() is not called, and one that is under way should return */
 	_Atomic bool had_driver;

@@ -79,7 +79,7 @@ bool card_request(const struct job_step *step);
 
 /* shares.c */
 bool shares_acquire(struct job *job);
-/* The last user of a share dismisses its server. */
+/* The last user of a share releases its server. */
 void shares_release(struct job *job);
 /* In the command's process. */
 bool shares_enter(const struct job *job);

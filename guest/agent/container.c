@@ -1,4 +1,4 @@
-/* A container's namespaces, and the steps that furnish them. */
+/* A container's namespaces, and the steps that set them up. */
 #include <errno.h>
 #include <fcntl.h>
 #include <libgen.h>

@@ -73,7 +73,7 @@ int main(int argc, char **argv)
 
 	if (listener >= 0)
 		serve(listener, &settings);
-	dprintf(STDERR_FILENO, "\n" AGENT_COMPLAINT "%s\n", failure());
+	dprintf(STDERR_FILENO, "\n" AGENT_ERROR_PREFIX "%s\n", failure());
 	tcdrain(STDERR_FILENO);
 	return reboot(RB_AUTOBOOT);
 }

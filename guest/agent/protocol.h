@@ -14,7 +14,7 @@
 #define AGENT_PORT 1024
 #define AGENT_FS_TAG "buddyvm"
 /* Until it has a stream it can only write to the console, in lines that start with this. */
-#define AGENT_COMPLAINT "buddyvm-agent: "
+#define AGENT_ERROR_PREFIX "buddyvm-agent: "
 #define AGENT_LACKS "this kernel lacks "
 
 /*

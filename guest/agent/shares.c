@@ -24,7 +24,7 @@ static int lock_shares(void)
 	return fd;
 }
 
-static void dismiss(const struct share *share)
+static void release_server(const struct share *share)
 {
 	char server[32] = "";
 
@@ -70,7 +70,7 @@ static bool acquire(struct job *job, struct share *share)
 	}
 	if (!is_first)
 		return true;
-	dismiss(share); /* what a supervisor that was killed has left */
+	release_server(share); /* what a supervisor that was killed has left */
 	if (symlink(PATH("/host/%u", share->message.server), SHARE_PATH(share, "/server")))
 		return failed("cannot keep track of %s", share->at);
 	return share != job->shares || !share->message.read_only || mount_overlay(job, share);
@@ -95,7 +95,7 @@ void shares_release(struct job *job)
 
 	for (struct share *share = job->shares; share < job->shares + job->nr_shares; share++) {
 		if (!flock(share->lock_fd, LOCK_EX | LOCK_NB))
-			dismiss(share);
+			release_server(share);
 		close(share->lock_fd);
 		share->lock_fd = -1;
 	}
@@ -111,7 +111,7 @@ static bool bind(const char *from, const char *to, bool read_only)
 }
 
 /* None of it is essential. */
-static void furnish_root(const struct settings *settings)
+static void set_up_root(const struct settings *settings)
 {
 	struct utsname kernel;
 
@@ -163,7 +163,7 @@ bool shares_enter(const struct job *job)
 		if (!bind(own[i] + 1, own[i], false))
 			return false;
 	if (job->root_is_new)
-		furnish_root(job->settings);
+		set_up_root(job->settings);
 	for (const struct share *share = job->shares + 1; share < job->shares + job->nr_shares;
 	     share++)
 		if (!bind(shares_find(job, share->at).text, share->at, share->message.read_only))

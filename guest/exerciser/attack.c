@@ -6,7 +6,7 @@
 #include "guest/exerciser/clock.h"
 #include "guest/exerciser/lib.h"
 
-#define PATIENCE_NS (2000 * NS_PER_MS)
+#define TIMEOUT_NS (2000 * NS_PER_MS)
 
 _Static_assert(sizeof(struct arena) <= ARENA_PAGES * PAGE_BYTES, "the arena is too large");
 
@@ -118,7 +118,7 @@ enum outcome attack_await(const struct attack *attack, const struct virtqueue *q
 	uint64_t start_ns = clock_ns();
 
 	for (;;) {
-		bool late = clock_ns() - start_ns > PATIENCE_NS;
+		bool late = clock_ns() - start_ns > TIMEOUT_NS;
 		bool idle = virtqueue_idle(queue);
 		enum outcome outcome = attack_outcome(attack);
 

@@ -1,4 +1,4 @@
-/* A guest in the pool's books. block.h has the map from its pages to frames. */
+/* A guest as the pool accounts for it. block.h has the map from its pages to frames. */
 #ifndef MM_CORE_GUEST_H
 #define MM_CORE_GUEST_H
 

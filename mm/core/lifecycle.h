@@ -1,5 +1,5 @@
 /*
- * How a guest enters and leaves the pool's books.
+ * How a guest enters and leaves the pool.
  *
  * It runs, perhaps paused for memory, until it is killed or dying. A killed guest gets no more
  * frames, and its faults wait. A dying one has been halted too, and they are ended with zeros.

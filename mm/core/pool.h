@@ -1,5 +1,5 @@
 /*
- * The pool's books: one budget of frames, the allocator that runs it, and the guests that draw on
+ * The pool: one budget of frames, the allocator that runs it, and the guests that draw on
  * it.
  *
  * Lock order, outermost first:
@@ -99,7 +99,7 @@ struct pool {
 	struct holds *holds;
 };
 
-/* The books alone. The pool is the context of the allocator's callbacks. */
+/* The accounting alone. The pool is the context of the allocator's callbacks. */
 int pool_open(const struct pool_config *config, const struct pool_ops *ops,
 	      const struct buddy_ops *buddy_ops, struct pool **opened, struct error *error);
 void pool_close(struct pool *pool);

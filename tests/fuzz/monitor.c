@@ -10,7 +10,7 @@
 #define POOL_BYTES (32 * MIB)
 #define GUEST_PAGES (2 * BLOCK_PAGES + 16)
 /* After this many steps of long commands, the client interrupts each one. */
-#define PATIENCE_STEPS 2000
+#define MAX_STEPS 2000
 
 enum {
 	FLAG_QMP = 1,
@@ -29,7 +29,7 @@ struct bench {
 static bool step(struct progress *progress, uint64_t done, uint64_t total)
 {
 	(void)done, (void)total;
-	return ++container_of(progress, struct bench, progress)->nr_steps < PATIENCE_STEPS;
+	return ++container_of(progress, struct bench, progress)->nr_steps < MAX_STEPS;
 }
 
 /* These end the process, wait for a guest's own thread, or open any file. */

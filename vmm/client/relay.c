@@ -91,7 +91,7 @@ static enum escape copy(struct relay *relay, struct keyboard *keyboard)
 		};
 
 		if (!poll(fds, ARRAY_SIZE(fds),
-			  ended && relay->in_process ? CONSOLE_PATIENCE_MS : -1)) {
+			  ended && relay->in_process ? CONSOLE_TIMEOUT_MS : -1)) {
 			log_line("nobody read the last of the guest's output, which is dropped");
 			break;
 		}

@@ -97,10 +97,10 @@ void watch_wait_for_end(struct guest_watch *watch)
 
 bool watch_find_agent_error(const struct guest_watch *watch, struct error *agent_error)
 {
-	const char *line = strstr(watch->tail, "\n" AGENT_COMPLAINT);
+	const char *line = strstr(watch->tail, "\n" AGENT_ERROR_PREFIX);
 
 	if (line) {
-		line += strlen("\n" AGENT_COMPLAINT);
+		line += strlen("\n" AGENT_ERROR_PREFIX);
 		error_set(agent_error, 0, "%.*s", (int)MIN(strcspn(line, "\n"), 300), line);
 	}
 	return line;

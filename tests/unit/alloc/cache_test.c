@@ -5,40 +5,40 @@
 #define ZONE_FRAMES 65536
 #define BATCH 15 /* of a zone that large */
 
-/* A thread that allocates and frees one frame, and then stays until it is dismissed. */
-struct visitor {
+/* A thread that allocates and frees one frame, and then stays until it is released. */
+struct helper {
 	struct buddy *buddy;
 	pthread_t thread;
 	pthread_barrier_t barrier;
 	int error;
 };
 
-static void *visit(void *argument)
+static void *helper_main(void *argument)
 {
-	struct visitor *visitor = argument;
+	struct helper *helper = argument;
 	buddy_pfn_t pfn;
 
-	visitor->error = buddy_alloc(visitor->buddy, &(struct buddy_request){ 0 }, &pfn);
-	if (!visitor->error)
-		visitor->error = buddy_free(visitor->buddy, pfn, 0, 0);
-	pthread_barrier_wait(&visitor->barrier);
-	pthread_barrier_wait(&visitor->barrier);
+	helper->error = buddy_alloc(helper->buddy, &(struct buddy_request){ 0 }, &pfn);
+	if (!helper->error)
+		helper->error = buddy_free(helper->buddy, pfn, 0, 0);
+	pthread_barrier_wait(&helper->barrier);
+	pthread_barrier_wait(&helper->barrier);
 	return NULL;
 }
 
-static void invite(struct visitor *visitor, struct buddy *buddy)
+static void start_helper(struct helper *helper, struct buddy *buddy)
 {
-	visitor->buddy = buddy;
-	pthread_barrier_init(&visitor->barrier, NULL, 2);
-	assert_int_equal(pthread_create(&visitor->thread, NULL, visit, visitor), 0);
-	pthread_barrier_wait(&visitor->barrier);
-	assert_int_equal(visitor->error, 0);
+	helper->buddy = buddy;
+	pthread_barrier_init(&helper->barrier, NULL, 2);
+	assert_int_equal(pthread_create(&helper->thread, NULL, helper_main, helper), 0);
+	pthread_barrier_wait(&helper->barrier);
+	assert_int_equal(helper->error, 0);
 }
 
-static void dismiss(struct visitor *visitor)
+static void release_helper(struct helper *helper)
 {
-	pthread_barrier_wait(&visitor->barrier);
-	assert_int_equal(pthread_join(visitor->thread, NULL), 0);
+	pthread_barrier_wait(&helper->barrier);
+	assert_int_equal(pthread_join(helper->thread, NULL), 0);
 }
 
 TEST(each_type_is_refilled_by_a_batch_in_ascending_order)
@@ -90,29 +90,29 @@ TEST(one_thread_can_drain_another)
 {
 	struct fixture *fixture = fixture_nodes(1, ZONE_FRAMES);
 	struct buddy_cache_info caches[2];
-	struct visitor visitor;
+	struct helper helper;
 
 	release(fixture, ALLOC(fixture, .order = 0), 0);
-	invite(&visitor, fixture->buddy);
+	start_helper(&helper, fixture->buddy);
 	buddy_drain_local(fixture->buddy);
 	assert_int_equal(buddy_zone_caches(fixture->buddy, 0, BUDDY_ZONE_NORMAL, caches, 2), 2);
 	assert_int_equal(caches[0].nr_frames + caches[1].nr_frames, BATCH);
 	buddy_drain(fixture->buddy);
 	assert_free_blocks(fixture, [10] = ZONE_FRAMES / 1024);
-	dismiss(&visitor);
+	release_helper(&helper);
 	fixture_finish(fixture);
 }
 
 TEST(counts_are_exact_while_a_thread_lives_and_after_it_exits)
 {
 	struct fixture *fixture = fixture_nodes(1, ZONE_FRAMES);
-	struct visitor visitor;
+	struct helper helper;
 
-	invite(&visitor, fixture->buddy);
+	start_helper(&helper, fixture->buddy);
 	assert_int_equal(normal_stats(fixture).counts[BUDDY_COUNT_ALLOCATED], 1);
-	dismiss(&visitor);
-	invite(&visitor, fixture->buddy);
-	dismiss(&visitor);
+	release_helper(&helper);
+	start_helper(&helper, fixture->buddy);
+	release_helper(&helper);
 	assert_int_equal(normal_stats(fixture).counts[BUDDY_COUNT_FREED], 2);
 	assert_int_equal(normal_info(fixture).free, ZONE_FRAMES);
 	assert_int_equal(buddy_zone_caches(fixture->buddy, 0, BUDDY_ZONE_NORMAL, NULL, 0), 0);
@@ -122,13 +122,13 @@ TEST(counts_are_exact_while_a_thread_lives_and_after_it_exits)
 TEST(a_thread_may_outlive_an_instance)
 {
 	struct fixture *fixture = fixture_nodes(1, ZONE_FRAMES);
-	struct visitor visitor;
+	struct helper helper;
 
-	invite(&visitor, fixture->buddy);
+	start_helper(&helper, fixture->buddy);
 	fixture_finish(fixture);
 	/* Probably at the same address. */
 	fixture = fixture_nodes(1, ZONE_FRAMES);
-	dismiss(&visitor);
+	release_helper(&helper);
 	assert_int_equal(normal_info(fixture).free, ZONE_FRAMES);
 	fixture_finish(fixture);
 }

@@ -199,12 +199,12 @@ void expect_sound(struct pool *pool)
 	rig_expect_success(check_pool(pool, &error), &error);
 }
 
-void expect_unsound(struct pool *pool, const char *complaint)
+void expect_unsound(struct pool *pool, const char *message)
 {
 	struct error error;
 
 	assert_int_equal(check_pool(pool, &error), -EUCLEAN);
-	expect_text(error.text, complaint);
+	expect_text(error.text, message);
 }
 
 void expect_text(const char *text, const char *part)

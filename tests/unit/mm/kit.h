@@ -92,7 +92,7 @@ void deactivate_block(struct guest *guest, uint64_t index);
 int swap_out_block(struct guest *guest, uint64_t index);
 
 void expect_sound(struct pool *pool);
-void expect_unsound(struct pool *pool, const char *complaint);
+void expect_unsound(struct pool *pool, const char *message);
 void expect_text(const char *text, const char *part);
 
 void inflate(struct guest *guest, uint64_t first, uint64_t count);

@@ -243,7 +243,7 @@ static void churn(void *argument)
 	}
 }
 
-TEST(a_slow_balloon_earns_no_patience_by_returning_what_it_has_just_taken)
+TEST(a_slow_balloon_earns_no_more_time_by_returning_what_it_has_just_taken)
 {
 	struct pool *pool = POOL(.size_bytes = 128 * MIB, .swap_bytes = 128 * MIB);
 	struct driver slow = { .guest = written_guest(pool, 120 * MIB, 1),
@@ -289,7 +289,7 @@ int main(int argc, char **argv)
 			a_guest_that_touches_every_victim_does_not_make_each_eviction_wait),
 		cmocka_unit_test(a_slow_balloon_does_not_keep_a_neighbour_from_swap),
 		cmocka_unit_test(
-			a_slow_balloon_earns_no_patience_by_returning_what_it_has_just_taken),
+			a_slow_balloon_earns_no_more_time_by_returning_what_it_has_just_taken),
 		cmocka_unit_test(a_fault_leaves_the_queue_when_another_has_brought_its_page),
 	};
 
