@@ -21,29 +21,10 @@
 #include "mm/store/swap_file.h"
 #include "mm/store/writeback.h"
 
-/* Every module's state exists before any worker starts, and until all have stopped. */
-static const struct module {
-	void (*create)(struct pool *pool);
-	void (*destroy)(struct pool *pool);
-	int (*start)(struct pool *pool, struct error *error);
-	void (*stop)(struct pool *pool);
-} modules[] = {
-	{ pressure_create, pressure_destroy, NULL, NULL },
-	{ waiters_create, waiters_destroy, NULL, NULL },
-	{ store_create, store_destroy, NULL, NULL },
-	{ writeback_create, writeback_destroy, NULL, NULL },
-	{ compact_create, compact_destroy, NULL, NULL },
-	{ evacuate_create, evacuate_destroy, NULL, NULL },
-	{ compactd_create, compactd_destroy, compactd_start, compactd_stop },
-	{ balloons_create, balloons_destroy, NULL, NULL },
-	{ balloon_policy_create, balloon_policy_destroy, balloon_policy_start,
-	  balloon_policy_stop },
-	{ reclaim_create, reclaim_destroy, reclaim_start, reclaim_stop },
-	{ idle_create, idle_destroy, idle_start, idle_stop },
-	{ around_create, around_destroy, around_start, around_stop },
-	{ prefetch_create, prefetch_destroy, NULL, NULL },
-	{ bounce_create, bounce_destroy, NULL, NULL },
-	{ holds_create, holds_destroy, NULL, NULL },
+static void (*const create_module[])(struct pool *pool) = {
+	pressure_create, waiters_create,  store_create,    writeback_create,      compact_create,
+	evacuate_create, compactd_create, balloons_create, balloon_policy_create, reclaim_create,
+	idle_create,     around_create,   prefetch_create, bounce_create,         holds_create,
 };
 
 /* A fault has a wait of its own, so whatever gets this far just fails, even with nofail. */
@@ -132,13 +113,13 @@ int pool_create(const struct pool_config *config, struct pool **created, struct 
 
 	if (ret)
 		return ret;
-	for (size_t i = 0; i < ARRAY_SIZE(modules); i++)
-		modules[i].create(pool);
+	for (size_t i = 0; i < ARRAY_SIZE(create_module); i++)
+		create_module[i](pool);
 	if (config->swap_path)
 		ret = open_swap(pool, error);
-	for (size_t i = 0; !ret && i < ARRAY_SIZE(modules); i++)
-		if (modules[i].start)
-			ret = modules[i].start(pool, error);
+	for (unsigned i = 0; !ret && i < pool->nr_workers; i++)
+		ret = worker_start(pool->workers[i].worker, pool->workers[i].name,
+				   pool->workers[i].run, pool, error);
 	if (ret) {
 		pool_destroy(pool);
 		return ret;
@@ -149,11 +130,12 @@ int pool_create(const struct pool_config *config, struct pool **created, struct 
 
 void pool_destroy(struct pool *pool)
 {
-	for (size_t i = ARRAY_SIZE(modules); i--;)
-		if (modules[i].stop)
-			modules[i].stop(pool);
-	for (size_t i = ARRAY_SIZE(modules); i--;)
-		modules[i].destroy(pool);
+	for (unsigned i = pool->nr_workers; i--;)
+		worker_stop(pool->workers[i].worker);
+	assert(!waiters_exist(pool));
+	bounce_destroy(pool);
+	prefetch_destroy(pool);
+	store_destroy(pool);
 	if (pool->swap)
 		swap_destroy(pool->swap);
 	pool_close(pool);

@@ -10,12 +10,7 @@
 
 void balloons_create(struct pool *pool)
 {
-	pool->balloons = zalloc(sizeof(*pool->balloons));
-}
-
-void balloons_destroy(struct pool *pool)
-{
-	free(pool->balloons);
+	pool->balloons = pool_zalloc(pool, sizeof(*pool->balloons));
 }
 
 int balloon_create(struct guest *guest, struct error *error)

@@ -358,20 +358,6 @@ void balloon_clear_reserve(struct guest *guest)
 
 void balloon_policy_create(struct pool *pool)
 {
-	pool->balloon_policy = zalloc(sizeof(*pool->balloon_policy));
-}
-
-int balloon_policy_start(struct pool *pool, struct error *error)
-{
-	return worker_start(&pool->balloon_policy->worker, "policy", policy_run, pool, error);
-}
-
-void balloon_policy_stop(struct pool *pool)
-{
-	worker_stop(&pool->balloon_policy->worker);
-}
-
-void balloon_policy_destroy(struct pool *pool)
-{
-	free(pool->balloon_policy);
+	pool->balloon_policy = pool_zalloc(pool, sizeof(*pool->balloon_policy));
+	pool_add_worker(pool, &pool->balloon_policy->worker, "policy", policy_run);
 }

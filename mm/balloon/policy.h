@@ -9,9 +9,6 @@
 #include "mm/core/guest.h"
 
 void balloon_policy_create(struct pool *pool);
-int balloon_policy_start(struct pool *pool, struct error *error);
-void balloon_policy_stop(struct pool *pool);
-void balloon_policy_destroy(struct pool *pool);
 /* A node is short, or a balloon has changed. It looks at every balloon, so it may wait a little. */
 void balloon_policy_wake(struct pool *pool);
 

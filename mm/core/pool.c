@@ -69,7 +69,7 @@ static int create_allocator(struct pool *pool, struct error *error)
 static void survey_nodes(struct pool *pool)
 {
 	pool->nr_nodes = pool->config.zones.nr_nodes;
-	pool->nodes = zalloc(pool->nr_nodes * sizeof(*pool->nodes));
+	pool->nodes = pool_zalloc(pool, pool->nr_nodes * sizeof(*pool->nodes));
 	for (unsigned n = 0; n < pool->nr_nodes; n++) {
 		for (unsigned z = 0; z < BUDDY_NR_ZONES; z++) {
 			struct zone_span *zone = &pool->nodes[n].zones[z];
@@ -153,8 +153,22 @@ void pool_close(struct pool *pool)
 		arena_destroy(pool->arena);
 	if (pool->buddy)
 		buddy_destroy(pool->buddy);
-	free(pool->nodes);
+	for (unsigned i = 0; i < pool->nr_allocations; i++)
+		free(pool->allocations[i]);
 	free(pool);
+}
+
+void *pool_zalloc(struct pool *pool, size_t size)
+{
+	assert(pool->nr_allocations < POOL_MAX_MODULES);
+	return pool->allocations[pool->nr_allocations++] = zalloc(size);
+}
+
+void pool_add_worker(struct pool *pool, struct worker *worker, const char *name,
+		     uint64_t (*run)(void *pool))
+{
+	assert(pool->nr_workers < POOL_MAX_MODULES);
+	pool->workers[pool->nr_workers++] = (struct pool_worker){ worker, name, run };
 }
 
 struct buddy *pool_buddy(const struct pool *pool)

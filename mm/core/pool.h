@@ -17,6 +17,8 @@
 #include "base/thread.h"
 #include "mm/core/core.h"
 
+#define POOL_MAX_MODULES 16
+
 enum oom_action {
 	OOM_PAUSE,
 	OOM_KILL
@@ -60,6 +62,13 @@ struct frame_place {
 	enum buddy_zone zone;
 };
 
+/* See pool_add_worker(). */
+struct pool_worker {
+	struct worker *worker;
+	const char *name;
+	uint64_t (*run)(void *pool);
+};
+
 struct pool {
 	struct pool_config config;
 	const struct pool_ops *ops;
@@ -79,6 +88,11 @@ struct pool {
 	struct guest_set all_guests, guaranteed_guests, killed_guests, resident_guests;
 	_Atomic uint64_t nr_promised, nr_resident; /* pages, over all guests */
 	_Atomic unsigned nr_clones;
+
+	/* These change only while the pool is being created. */
+	void *allocations[POOL_MAX_MODULES];
+	struct pool_worker workers[POOL_MAX_MODULES];
+	unsigned nr_allocations, nr_workers;
 
 	/* Each is private to its module. */
 	struct pressure *pressure;
@@ -103,6 +117,11 @@ struct pool {
 int pool_open(const struct pool_config *config, const struct pool_ops *ops,
 	      const struct buddy_ops *buddy_ops, struct pool **opened, struct error *error);
 void pool_close(struct pool *pool);
+/* Zeroed memory for a module's state. pool_close() frees it. */
+void *pool_zalloc(struct pool *pool, size_t size);
+/* The worker starts once every module has its state, and stops before any state is freed. */
+void pool_add_worker(struct pool *pool, struct worker *worker, const char *name,
+		     uint64_t (*run)(void *pool));
 
 static inline void pool_count(struct pool *pool, enum counter counter, uint64_t n)
 {

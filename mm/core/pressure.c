@@ -14,12 +14,7 @@ struct pressure {
 
 void pressure_create(struct pool *pool)
 {
-	pool->pressure = zalloc(sizeof(*pool->pressure));
-}
-
-void pressure_destroy(struct pool *pool)
-{
-	free(pool->pressure);
+	pool->pressure = pool_zalloc(pool, sizeof(*pool->pressure));
 }
 
 uint64_t pressure_headroom(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone zone)

@@ -10,7 +10,6 @@
 #include "mm/core/guest.h"
 
 void pressure_create(struct pool *pool);
-void pressure_destroy(struct pool *pool);
 
 uint64_t pressure_headroom(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone zone);
 /* What the guests could still ask for. Headroom beyond it would serve nobody. */

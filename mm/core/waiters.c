@@ -8,13 +8,7 @@ struct waiters {
 
 void waiters_create(struct pool *pool)
 {
-	pool->waiters = zalloc(sizeof(*pool->waiters));
-}
-
-void waiters_destroy(struct pool *pool)
-{
-	assert(!pool->waiters->count);
-	free(pool->waiters);
+	pool->waiters = pool_zalloc(pool, sizeof(*pool->waiters));
 }
 
 /* The first waiter before `waiter` that covers it. That one has a turn, since covering is

@@ -34,7 +34,6 @@ enum waiter_place {
 };
 
 void waiters_create(struct pool *pool);
-void waiters_destroy(struct pool *pool);
 
 /* Whether a waiter would cover a newcomer. */
 bool waiters_would_cover(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);

@@ -35,7 +35,7 @@ static void work_on(struct job *job)
 
 static uint64_t help(void *context)
 {
-	struct around_helper *helper = context;
+	struct around_helper *helper = ((struct pool *)context)->around_helper;
 
 	pthread_mutex_lock(&helper->lock);
 	struct job *job = helper->job;
@@ -93,21 +93,6 @@ void fault_around(struct guest *guest, struct around *around, uint64_t block_ind
 
 void around_create(struct pool *pool)
 {
-	pool->around_helper = zalloc(sizeof(*pool->around_helper));
-}
-
-int around_start(struct pool *pool, struct error *error)
-{
-	return worker_start(&pool->around_helper->worker, "around", help, pool->around_helper,
-			    error);
-}
-
-void around_stop(struct pool *pool)
-{
-	worker_stop(&pool->around_helper->worker);
-}
-
-void around_destroy(struct pool *pool)
-{
-	free(pool->around_helper);
+	pool->around_helper = pool_zalloc(pool, sizeof(*pool->around_helper));
+	pool_add_worker(pool, &pool->around_helper->worker, "around", help);
 }

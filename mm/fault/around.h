@@ -17,9 +17,6 @@ struct around {
 };
 
 void around_create(struct pool *pool);
-int around_start(struct pool *pool, struct error *error);
-void around_stop(struct pool *pool);
-void around_destroy(struct pool *pool);
 
 /* Before a fault in this block is served. It may back that block too. */
 void fault_around(struct guest *guest, struct around *around, uint64_t block_index);

@@ -14,12 +14,7 @@ struct holds {
 
 void holds_create(struct pool *pool)
 {
-	pool->holds = zalloc(sizeof(*pool->holds));
-}
-
-void holds_destroy(struct pool *pool)
-{
-	free(pool->holds);
+	pool->holds = pool_zalloc(pool, sizeof(*pool->holds));
 }
 
 uint64_t holds_count(const struct pool *pool, bool only_reclaimable)

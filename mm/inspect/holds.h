@@ -26,7 +26,6 @@ int holds_split(struct pool *pool, buddy_pfn_t pfn, struct error *error);
 /* For the memory manager itself: */
 
 void holds_create(struct pool *pool);
-void holds_destroy(struct pool *pool);
 uint64_t holds_count(const struct pool *pool, bool only_reclaimable);
 /* Returns the number of frames freed, which may exceed nr_frames by part of a block. */
 uint64_t holds_reclaim(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone,

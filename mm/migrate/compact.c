@@ -30,12 +30,8 @@ struct compaction {
 
 void compact_create(struct pool *pool)
 {
-	pool->compaction_locks = zalloc(pool->nr_nodes * sizeof(*pool->compaction_locks));
-}
-
-void compact_destroy(struct pool *pool)
-{
-	free(pool->compaction_locks);
+	pool->compaction_locks =
+		pool_zalloc(pool, pool->nr_nodes * sizeof(*pool->compaction_locks));
 }
 
 static bool in_zone(const struct compaction *c, const struct buddy_frame_info *info)

@@ -152,20 +152,6 @@ void compactd_wake(struct pool *pool)
 
 void compactd_create(struct pool *pool)
 {
-	pool->compactd = zalloc(sizeof(*pool->compactd));
-}
-
-int compactd_start(struct pool *pool, struct error *error)
-{
-	return worker_start(&pool->compactd->worker, "compactd", compactd_run, pool, error);
-}
-
-void compactd_stop(struct pool *pool)
-{
-	worker_stop(&pool->compactd->worker);
-}
-
-void compactd_destroy(struct pool *pool)
-{
-	free(pool->compactd);
+	pool->compactd = pool_zalloc(pool, sizeof(*pool->compactd));
+	pool_add_worker(pool, &pool->compactd->worker, "compactd", compactd_run);
 }

@@ -9,9 +9,6 @@
 #include "mm/core/pool.h"
 
 void compactd_create(struct pool *pool);
-int compactd_start(struct pool *pool, struct error *error);
-void compactd_stop(struct pool *pool);
-void compactd_destroy(struct pool *pool);
 void compactd_wake(struct pool *pool);
 
 #endif

@@ -26,12 +26,7 @@ struct evacuation {
 
 void evacuate_create(struct pool *pool)
 {
-	pool->isolation = zalloc(sizeof(*pool->isolation));
-}
-
-void evacuate_destroy(struct pool *pool)
-{
-	free(pool->isolation);
+	pool->isolation = pool_zalloc(pool, sizeof(*pool->isolation));
 }
 
 static bool is_pinned(const struct buddy_frame_info *info)

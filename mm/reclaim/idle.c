@@ -135,23 +135,8 @@ void idle_wake(struct pool *pool)
 
 void idle_create(struct pool *pool)
 {
-	if (pool->config.compress)
-		pool->idle_worker = zalloc(sizeof(*pool->idle_worker));
-}
-
-int idle_start(struct pool *pool, struct error *error)
-{
-	return pool->idle_worker ? worker_start(pool->idle_worker, "idle", idle_run, pool, error)
-				 : 0;
-}
-
-void idle_stop(struct pool *pool)
-{
-	if (pool->idle_worker)
-		worker_stop(pool->idle_worker);
-}
-
-void idle_destroy(struct pool *pool)
-{
-	free(pool->idle_worker);
+	if (!pool->config.compress)
+		return;
+	pool->idle_worker = pool_zalloc(pool, sizeof(*pool->idle_worker));
+	pool_add_worker(pool, pool->idle_worker, "idle", idle_run);
 }

@@ -8,9 +8,6 @@
 #include "mm/core/core.h"
 
 void idle_create(struct pool *pool);
-int idle_start(struct pool *pool, struct error *error);
-void idle_stop(struct pool *pool);
-void idle_destroy(struct pool *pool);
 /* After idle_seconds has changed, or a guest has come. */
 void idle_wake(struct pool *pool);
 

@@ -183,22 +183,8 @@ static uint64_t reclaim_run(void *context)
 
 void reclaim_create(struct pool *pool)
 {
-	pool->reclaim = zalloc(sizeof(*pool->reclaim));
-}
-
-int reclaim_start(struct pool *pool, struct error *error)
-{
-	return worker_start(&pool->reclaim->worker, "reclaim", reclaim_run, pool, error);
-}
-
-void reclaim_stop(struct pool *pool)
-{
-	worker_stop(&pool->reclaim->worker);
-}
-
-void reclaim_destroy(struct pool *pool)
-{
-	free(pool->reclaim);
+	pool->reclaim = pool_zalloc(pool, sizeof(*pool->reclaim));
+	pool_add_worker(pool, &pool->reclaim->worker, "reclaim", reclaim_run);
 }
 
 int reclaim_attach(struct guest *guest, struct error *error)

@@ -25,9 +25,6 @@
 #include "mm/core/guest.h"
 
 void reclaim_create(struct pool *pool);
-int reclaim_start(struct pool *pool, struct error *error);
-void reclaim_stop(struct pool *pool);
-void reclaim_destroy(struct pool *pool);
 int reclaim_attach(struct guest *guest, struct error *error);
 void reclaim_detach(struct guest *guest);
 

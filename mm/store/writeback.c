@@ -46,14 +46,9 @@ void writeback_create(struct pool *pool)
 {
 	if (!pool->config.compress || !pool->config.swap_path)
 		return;
-	pool->writeback = zalloc(sizeof(*pool->writeback));
+	pool->writeback = pool_zalloc(pool, sizeof(*pool->writeback));
 	for (unsigned node = 0; node < BUDDY_MAX_NODES; node++)
 		TAILQ_INIT(&pool->writeback->lists[node]);
-}
-
-void writeback_destroy(struct pool *pool)
-{
-	free(pool->writeback);
 }
 
 static void append(struct writeback *writeback, struct writeback_entry *entry)

@@ -11,7 +11,6 @@
 #include "mm/core/block.h"
 
 void writeback_create(struct pool *pool);
-void writeback_destroy(struct pool *pool);
 
 /* With the block locked: pages of it have just been stored; or it is leaving the pool. */
 void writeback_note(struct guest *guest, struct block *block, unsigned node);
