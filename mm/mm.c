@@ -71,40 +71,16 @@ static void frames_freed(struct pool *pool)
 	compactd_wake(pool);
 }
 
-static void free_swap_slot(struct pool *pool, uint32_t slot)
-{
-	swap_free(pool->swap, slot);
-}
-
-static bool free_stored_page(struct pool *pool, uint32_t handle)
-{
-	return store_free(pool->store, handle);
-}
-
 static const struct pool_ops pool_ops = {
 	.frames_freed = frames_freed,
-	.free_swap_slot = free_swap_slot,
-	.free_stored_page = free_stored_page,
+	.free_swap_slot = swap_free,
+	.free_stored_page = store_free,
 	.wake_balloon_policy = balloon_policy_wake,
 	.wake_compactd = compactd_wake,
 	.reclaim_holds = holds_reclaim,
 	.move_hold = holds_move,
 	.evacuate_hold = holds_evacuate,
 };
-
-static int open_swap(struct pool *pool, struct error *error)
-{
-	const struct pool_config *config = &pool->config;
-	int ret = swap_create(config->swap_path, config->swap_bytes, &pool->swap, error);
-
-	if (!ret && swap_is_in_memory(pool->swap))
-		pool_log(
-			pool,
-			"warning: the swap file %s is on tmpfs or ramfs, so swapping frees none of "
-			"the host's memory; put it on a disk",
-			config->swap_path);
-	return ret;
-}
 
 int pool_create(const struct pool_config *config, struct pool **created, struct error *error)
 {
@@ -115,8 +91,7 @@ int pool_create(const struct pool_config *config, struct pool **created, struct 
 		return ret;
 	for (size_t i = 0; i < ARRAY_SIZE(create_module); i++)
 		create_module[i](pool);
-	if (config->swap_path)
-		ret = open_swap(pool, error);
+	ret = swap_create(pool, error);
 	for (unsigned i = 0; !ret && i < pool->nr_workers; i++)
 		ret = worker_start(pool->workers[i].worker, pool->workers[i].name,
 				   pool->workers[i].run, pool, error);
@@ -136,8 +111,7 @@ void pool_destroy(struct pool *pool)
 	bounce_destroy(pool);
 	prefetch_destroy(pool);
 	store_destroy(pool);
-	if (pool->swap)
-		swap_destroy(pool->swap);
+	swap_destroy(pool);
 	pool_close(pool);
 }
 

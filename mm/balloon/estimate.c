@@ -41,7 +41,7 @@ uint64_t estimate_backed_pages(struct guest *guest, buddy_nodes_t nodes)
 	     store_is_crowded(pool, allowed, placement_highest_zone(guest))))
 		count += guest->stats[STAT_STORED];
 	if (guest->stats[STAT_SWAPPED] && pressure_is_severe(pool, nodes) &&
-	    swap_free_slots(pool->swap) < BLOCK_PAGES)
+	    swap_free_slots(pool) < BLOCK_PAGES)
 		count += guest->stats[STAT_SWAPPED];
 	return count;
 }

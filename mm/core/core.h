@@ -32,6 +32,7 @@ buddy_pfn_t pool_end_pfn(const struct pool *pool);
 buddy_nodes_t pool_all_nodes(const struct pool *pool);
 struct zone_span pool_zone(const struct pool *pool, unsigned node, enum buddy_zone zone);
 uint64_t pool_counter(const struct pool *pool, enum counter counter);
+bool pool_has_store(const struct pool *pool);
 /* Describes the allocator's block that holds *pfn and steps past it. Returns false at end. */
 bool pool_next_block(struct pool *pool, buddy_pfn_t *pfn, buddy_pfn_t end,
 		     struct buddy_frame_info *info);

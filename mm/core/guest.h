@@ -49,15 +49,17 @@ struct guest {
 	_Atomic unsigned nr_log_lines; /* over all its boots */
 	const struct saved_memory *snapshot; /* of a clone; see mm/store/snapshot.h */
 
-	/* Each is private to its module. */
-	_Atomic uint64_t loaded_end; /* the page after the last that came back */
-	_Atomic int snapshot_failure;
-	_Atomic uint64_t nr_lent; /* frames that its faults may take from the reserve */
-	struct working_set *recorded_set;
-	struct guest_reclaim *reclaim;
-	struct balloon *balloon;
-	struct faults *faults;
-	struct loader *loader;
+	/* The modules' own state. tests/unit/mm/layers_test.py checks who uses it. */
+	/* The page after the last that was loaded from the store or the snapshot. */
+	_Atomic uint64_t loaded_end;  /* private to fault/fill.c */
+	_Atomic int snapshot_failure; /* private to store/snapshot.c */
+	/* Frames that its faults may take from the reserve. */
+	_Atomic uint64_t nr_lent;         /* private to fault/threads.c */
+	struct working_set *recorded_set; /* private to fault/prefetch.c */
+	struct guest_reclaim *reclaim;    /* private to reclaim/ */
+	struct balloon *balloon;          /* private to balloon/ */
+	struct faults *faults;            /* private to fault/threads.c */
+	struct loader *loader;            /* private to fault/populate.c */
 };
 
 uint64_t guest_resident_in(const struct guest *guest, buddy_nodes_t nodes,

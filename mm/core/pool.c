@@ -196,6 +196,11 @@ uint64_t pool_counter(const struct pool *pool, enum counter counter)
 	return pool->counters[counter];
 }
 
+bool pool_has_store(const struct pool *pool)
+{
+	return pool->config.compress;
+}
+
 int pool_check_nodes(const struct pool *pool, buddy_nodes_t nodes, struct error *error)
 {
 	if (nodes & ~pool_all_nodes(pool))

@@ -94,23 +94,23 @@ struct pool {
 	struct pool_worker workers[POOL_MAX_MODULES];
 	unsigned nr_allocations, nr_workers;
 
-	/* Each is private to its module. */
-	struct pressure *pressure;
-	struct waiters *waiters;
-	struct swap *swap;   /* NULL without a swap file */
-	struct store *store; /* NULL without --compress */
-	struct writeback *writeback;
-	struct worker *idle_worker;
-	struct compaction_locks *compaction_locks;
-	struct compactd *compactd;
-	struct isolation *isolation;
-	struct balloons *balloons;
-	struct balloon_policy *balloon_policy;
-	struct reclaim *reclaim;
-	struct around_helper *around_helper;
-	struct prefetch *prefetch;
-	struct bounce *bounce;
-	struct holds *holds;
+	/* The modules' own state. tests/unit/mm/layers_test.py checks who uses it. */
+	struct pressure *pressure;   /* private to core/pressure.c */
+	struct waiters *waiters;     /* private to core/waiters.c */
+	struct swap *swap;           /* private to store/swap_file.c */
+	struct store *store;         /* private to store/store.c, store/frames.c, store/audit.c */
+	struct writeback *writeback; /* private to store/writeback.c */
+	struct worker *idle_worker;  /* private to reclaim/idle.c */
+	struct compaction_locks *compaction_locks; /* private to migrate/compact.c */
+	struct compactd *compactd;                 /* private to migrate/compactd.c */
+	struct isolation *isolation;               /* private to migrate/evacuate.c */
+	struct balloons *balloons;                 /* private to balloon/ */
+	struct balloon_policy *balloon_policy;     /* private to balloon/policy.c */
+	struct reclaim *reclaim;                   /* private to reclaim/ */
+	struct around_helper *around_helper;       /* private to fault/around.c */
+	struct prefetch *prefetch;                 /* private to fault/prefetch.c */
+	struct bounce *bounce;                     /* private to fault/bounce.c */
+	struct holds *holds;                       /* private to inspect/holds.c */
 };
 
 /* The accounting alone. The pool is the context of the allocator's callbacks. */
@@ -122,6 +122,11 @@ void *pool_zalloc(struct pool *pool, size_t size);
 /* The worker starts once every module has its state, and stops before any state is freed. */
 void pool_add_worker(struct pool *pool, struct worker *worker, const char *name,
 		     uint64_t (*run)(void *pool));
+
+static inline bool pool_has_swap(const struct pool *pool)
+{
+	return pool->config.swap_path;
+}
 
 static inline void pool_count(struct pool *pool, enum counter counter, uint64_t n)
 {

@@ -80,8 +80,8 @@ static int read_swapped(struct guest *guest, struct block *block, const struct p
 		for (count = 1;
 		     count < limit && block->pages[i + count] == block->pages[i] + count;)
 			count++;
-		ret = swap_read(guest->pool->swap, entry_number(block->pages[i]),
-				data + i * PAGE_BYTES, count);
+		ret = swap_read(guest->pool, entry_number(block->pages[i]), data + i * PAGE_BYTES,
+				count);
 	}
 	block->io = 0;
 	return ret ? -EIO : 0;
@@ -126,12 +126,6 @@ int guest_read_block(struct guest *guest, uint64_t index, struct saved_block *fo
 		if (all_bytes_are(data + i * PAGE_BYTES, PAGE_BYTES, 0))
 			mask_assign(&found->pages, i, 1, false);
 	return 0;
-}
-
-void guest_lend_reserve(struct guest *guest, uint64_t nr_frames)
-{
-	guest->nr_lent = nr_frames;
-	waiters_wake_guest(guest);
 }
 
 void guest_touch(const uint8_t *span, size_t size)

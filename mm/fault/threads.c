@@ -6,6 +6,7 @@
 #include "mm/core/lifecycle.h"
 #include "mm/core/pages.h"
 #include "mm/core/placement.h"
+#include "mm/fault/access.h"
 #include "mm/fault/around.h"
 #include "mm/fault/fill.h"
 #include "mm/reclaim/oom.h"
@@ -43,6 +44,12 @@ static bool would_overtake(struct guest *guest)
 	return waiters_exist(guest->pool) &&
 	       waiters_would_cover(guest->pool, guest_allowed_nodes(guest),
 				   placement_highest_zone(guest));
+}
+
+void guest_lend_reserve(struct guest *guest, uint64_t nr_frames)
+{
+	guest->nr_lent = nr_frames;
+	waiters_wake_guest(guest);
 }
 
 static int borrow(struct fault *fault)

@@ -13,10 +13,10 @@ static int check_entry(struct guest *guest, const struct block *block, unsigned 
 	struct pool *pool = guest->pool;
 	struct buddy_frame_info info;
 
-	if (entry_state(entry) == PAGE_SWAPPED && !swap_audit_claim(pool->swap, number))
+	if (entry_state(entry) == PAGE_SWAPPED && !swap_audit_claim(pool, number))
 		return fail(error, EUCLEAN, "page %#lx does not own its swap slot %#x", page,
 			    number);
-	if (entry_state(entry) == PAGE_STORED && !store_audit_claim(pool->store, number))
+	if (entry_state(entry) == PAGE_STORED && !store_audit_claim(pool, number))
 		return fail(error, EUCLEAN, "page %#lx refers to stored page %#x, which is free",
 			    page, number);
 	if (!entry_has_frame(entry))
@@ -108,16 +108,16 @@ static int check_guests_and_references(struct pool *pool, struct error *error)
 {
 	int ret = 0;
 
-	if (pool->swap)
-		swap_audit_begin(pool->swap);
-	if (pool->store)
-		store_audit_begin(pool->store);
+	if (pool_has_swap(pool))
+		swap_audit_begin(pool);
+	if (pool_has_store(pool))
+		store_audit_begin(pool);
 	for_each_guest(guest, pool)
 		if (!ret)
 			ret = check_guest(guest, error);
-	if (pool->store && store_audit_end(pool->store, !ret, error))
+	if (pool_has_store(pool) && store_audit_end(pool, !ret, error))
 		ret = -EUCLEAN;
-	return pool->swap && swap_audit_end(pool->swap, !ret, error) ? -EUCLEAN : ret;
+	return pool_has_swap(pool) && swap_audit_end(pool, !ret, error) ? -EUCLEAN : ret;
 }
 
 static bool still_owned(struct pool *pool, const struct buddy_frame_info *seen)
@@ -132,8 +132,7 @@ static bool still_owned(struct pool *pool, const struct buddy_frame_info *seen)
 static bool is_leaked(struct pool *pool, const struct buddy_frame_info *info)
 {
 	if (owner_kind(info->owner) < OWNER_GUEST)
-		return owner_kind(info->owner) == OWNER_STORE &&
-		       !store_owns_frame(pool->store, info);
+		return owner_kind(info->owner) == OWNER_STORE && !store_owns_frame(pool, info);
 
 	struct guest *guest = pool_get_guest(pool, info->owner);
 	uint64_t page = owner_index(info->owner);

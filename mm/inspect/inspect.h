@@ -16,7 +16,6 @@ struct pool_totals {
 };
 
 struct pool_totals pool_totals(struct pool *pool);
-bool pool_has_store(const struct pool *pool);
 
 /* A range of a guest's map, in pages. */
 struct pagemap_totals {

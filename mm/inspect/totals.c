@@ -5,15 +5,10 @@
 #include "mm/store/store.h"
 #include "mm/store/swap_file.h"
 
-bool pool_has_store(const struct pool *pool)
-{
-	return pool->store;
-}
-
 struct pool_totals pool_totals(struct pool *pool)
 {
 	struct store_totals store =
-		pool->store ? store_totals(pool->store) : (struct store_totals){ 0 };
+		pool_has_store(pool) ? store_totals(pool) : (struct store_totals){ 0 };
 	struct pool_totals totals = {
 		.stored = store.nr_pages,
 		.stored_unique = store.nr_unique,
@@ -22,8 +17,8 @@ struct pool_totals pool_totals(struct pool *pool)
 		.has_dedup = pool->config.dedup,
 		.promised = pool->nr_promised,
 		.resident = pool->nr_resident,
-		.swap_total = pool->swap ? swap_total_slots(pool->swap) : 0,
-		.swap_used = pool->swap ? swap_used_slots(pool->swap) : 0,
+		.swap_total = swap_total_slots(pool),
+		.swap_used = swap_used_slots(pool),
 		.held = holds_count(pool, false),
 		.held_reclaimable = holds_count(pool, true),
 		.idle = arena_idle_frames(pool->arena),

@@ -114,7 +114,7 @@ int tunable_set(struct pool *pool, const char *name, const char *value, struct e
 
 	if (tunable ? set_own(pool, tunable, value) : buddy_tunable_set(pool->buddy, name, value))
 		return fail(error, EINVAL, "'%.40s' is no value for %s (%s)", value, name, help);
-	if (!pool->store && atomic_exchange(&pool->tunables.idle_seconds, 0))
+	if (!pool_has_store(pool) && atomic_exchange(&pool->tunables.idle_seconds, 0))
 		return fail(
 			error, EINVAL,
 			"idle_seconds needs a store; start the pool with --compress or --dedup");

@@ -126,7 +126,7 @@ static bool move_frame(struct pool *pool, const struct buddy_frame_info *info, b
 	if (owner_kind(info->owner) == OWNER_MONITOR)
 		return pool->ops->move_hold(pool, info, pfn);
 	if (owner_kind(info->owner) == OWNER_STORE)
-		return store_move_frame(pool->store, info, pfn);
+		return store_move_frame(pool, info, pfn);
 	return move_guest_frame(pool, info, pfn);
 }
 

@@ -128,8 +128,8 @@ static uint64_t compactd_run(void *context)
 	if (start_ms < compactd->next_pass_ms)
 		return compactd->next_pass_ms - start_ms;
 	compactd->wanted = false;
-	if (pool->store)
-		store_shrink(pool->store);
+	if (pool_has_store(pool))
+		store_shrink(pool);
 	compact_if_fragmented(pool);
 	for_each_guest(guest, pool)
 		if (atomic_exchange(&guest->wants_compactd, false))

@@ -103,7 +103,7 @@ static int move_everything(struct evacuation *e, struct error *error)
 		if (info.state != BUDDY_FRAME_ALLOCATED || !(e->area.nodes & BIT(info.node)) ||
 		    (kind != OWNER_MONITOR && kind != OWNER_STORE) || is_pinned(&info))
 			continue;
-		if (kind == OWNER_STORE ? store_evacuate_frame(e->pool->store, &info, 0)
+		if (kind == OWNER_STORE ? store_evacuate_frame(e->pool, &info, 0)
 					: e->pool->ops->evacuate_hold(e->pool, &info))
 			e->migration.nr_moved += BIT(info.order);
 		else

@@ -215,12 +215,12 @@ static uint64_t move_store_upwards(struct pool *pool, buddy_nodes_t nodes,
 	struct buddy_frame_info info;
 	uint64_t nr_moved = 0;
 
-	for (buddy_pfn_t pfn = 0;
-	     pool->store && nr_moved < BLOCK_PAGES && pool_next_block(pool, &pfn, end, &info);)
+	for (buddy_pfn_t pfn = 0; pool_has_store(pool) && nr_moved < BLOCK_PAGES &&
+				  pool_next_block(pool, &pfn, end, &info);)
 		nr_moved += info.state == BUDDY_FRAME_ALLOCATED &&
 			    owner_kind(info.owner) == OWNER_STORE && (nodes & BIT(info.node)) &&
 			    info.zone <= highest_zone &&
-			    store_evacuate_frame(pool->store, &info, highest_zone + 1);
+			    store_evacuate_frame(pool, &info, highest_zone + 1);
 	pool_frames_freed(pool, nr_moved);
 	return nr_moved;
 }

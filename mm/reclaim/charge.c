@@ -27,7 +27,7 @@ static uint64_t own_bytes_in(struct guest *guest, const struct block *block, str
 
 	for_each_mask_page(i, &stored) {
 		uint32_t handle = entry_number(block_entry(block, i)), count = 1;
-		struct stored_page page = store_describe(guest->pool->store, handle);
+		struct stored_page page = store_describe(guest->pool, handle);
 
 		if (page.refs > 1 && handle < census->handles_end) {
 			struct tally *tally = &census->tallies[handle];
@@ -75,12 +75,12 @@ void charges_gather(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone high
 		    struct charges *charges)
 {
 	struct census census = { .nodes = nodes };
-	bool needs_slots = pool->swap && !swap_free_slots(pool->swap);
+	bool needs_slots = pool_has_swap(pool) && !swap_free_slots(pool);
 
 	*charges = (struct charges){ 0 };
-	if (pool->store) {
-		charges->nr_stored = store_frames_in(pool->store, nodes, highest_zone);
-		census.handles_end = store_handles_end(pool->store);
+	if (pool_has_store(pool)) {
+		charges->nr_stored = store_frames_in(pool, nodes, highest_zone);
+		census.handles_end = store_handles_end(pool);
 		census.tallies = zalloc(census.handles_end * sizeof(*census.tallies));
 	}
 	for_each_guest(guest, pool) {
@@ -130,17 +130,17 @@ void charges_explain(const struct pool *pool, const struct charges *charges, str
 	for (unsigned n = 0; n < NR_LARGEST_GUESTS && charges->largest[n].nr_pages; n++)
 		append(message, "%s %s %s", n ? "," : ". Largest guests:", charges->largest[n].name,
 		       PAGES_TEXT(charges->largest[n].nr_pages));
-	if (pool->store)
+	if (pool_has_store(pool))
 		append(message, ". Store: %s", PAGES_TEXT(charges->nr_stored));
-	if (pool->swap)
-		append(message, ". Swap: %s of %s used", PAGES_TEXT(swap_used_slots(pool->swap)),
-		       PAGES_TEXT(swap_total_slots(pool->swap)));
+	if (pool_has_swap(pool))
+		append(message, ". Swap: %s of %s used", PAGES_TEXT(swap_used_slots(pool)),
+		       PAGES_TEXT(swap_total_slots(pool)));
 	if (charges->nr_guaranteed)
 		append(message, ". Guaranteed or pinned: %s", PAGES_TEXT(charges->nr_guaranteed));
 	append(message, ". To make room, end or balloon a guest, or next time ");
-	if (!pool->swap)
-		append(message, "add --swap%s", pool->store ? "" : " or --compress");
-	else if (!swap_free_slots(pool->swap))
+	if (!pool_has_swap(pool))
+		append(message, "add --swap%s", pool_has_store(pool) ? "" : " or --compress");
+	else if (!swap_free_slots(pool))
 		append(message, "make --swap larger");
 	else if (pool->reclaim->swap_failure_logged)
 		append(message, "put --swap on a working disk with room");

@@ -24,14 +24,14 @@ struct payer {
 
 bool evict_is_possible(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone)
 {
-	return store_has_room(pool, nodes, highest_zone) || swap_free_slots(pool->swap) ||
+	return store_has_room(pool, nodes, highest_zone) || swap_free_slots(pool) ||
 	       pool->nr_clones;
 }
 
 static void write_back(struct pool *pool, struct pageout *pageout, struct writeback_request request)
 {
-	if (pageout->nr_freed || !pageout->may_swap || !pool->store ||
-	    !store_frames_in(pool->store, pageout->nodes, pageout->highest_zone))
+	if (pageout->nr_freed || !pageout->may_swap ||
+	    !store_frames_in(pool, pageout->nodes, pageout->highest_zone))
 		return;
 	request.nodes = pageout->nodes;
 	pageout->nr_freed = writeback_oldest(pool, request, &pageout->swap_failure);
@@ -130,11 +130,6 @@ static void evict_by_need(struct pool *pool, struct pageout *pageout)
 	free(payers);
 }
 
-static uint32_t nr_duplicates(const struct pool *pool)
-{
-	return pool->store ? store_nr_duplicates(pool->store) : 0;
-}
-
 static void evict_in_use(struct pool *pool, struct pageout *pageout, struct reclaim_caller *caller)
 {
 	if (caller->wants_working_set) {
@@ -147,7 +142,7 @@ static void evict_in_use(struct pool *pool, struct pageout *pageout, struct recl
 	if (pageout->nr_freed)
 		return;
 
-	uint32_t nr_before = nr_duplicates(pool);
+	uint32_t nr_before = store_nr_duplicates(pool);
 
 	pressure_note_severe(pool, pageout->nodes);
 	pageout->effort = STORE_SPLIT;
@@ -156,17 +151,18 @@ static void evict_in_use(struct pool *pool, struct pageout *pageout, struct recl
 	write_back(pool, pageout, (struct writeback_request){ .last_resort = true });
 	/* A full disk stays full, but an I/O error may pass. */
 	caller->found_nothing = !pageout->nr_freed && !pageout->must_retry &&
-				pageout->swap_failure != -EIO && nr_duplicates(pool) == nr_before;
+				pageout->swap_failure != -EIO &&
+				store_nr_duplicates(pool) == nr_before;
 }
 
 /* Once, until swap has worked again and has an eighth free. */
 static void log_swap_failure(struct pool *pool, int failure, bool has_swapped)
 {
 	_Atomic bool *logged = &pool->reclaim->swap_failure_logged;
-	uint64_t nr_free = swap_free_slots(pool->swap);
+	uint64_t nr_free = swap_free_slots(pool);
 
 	if (!failure && nr_free) {
-		if (has_swapped && nr_free > swap_total_slots(pool->swap) / 8)
+		if (has_swapped && nr_free > swap_total_slots(pool) / 8)
 			*logged = false;
 	} else if (!atomic_exchange(logged, true)) {
 		pool_log(pool, "cannot swap to %s: %s; the pages stay in memory",
@@ -184,7 +180,7 @@ uint64_t evict(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_z
 				   .highest_zone = highest_zone,
 				   .for_guest = caller ? caller->guest : NULL,
 				   .may_store = store_has_room(pool, nodes, highest_zone),
-				   .may_swap = swap_free_slots(pool->swap),
+				   .may_swap = swap_free_slots(pool),
 				   .is_throttled = true };
 
 	if (store_is_crowded(pool, nodes, highest_zone))
@@ -192,7 +188,7 @@ uint64_t evict(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_z
 	evict_cold(pool, &pageout, caller);
 	if (caller && !pageout.nr_freed)
 		evict_in_use(pool, &pageout, caller);
-	if (pool->swap)
+	if (pool_has_swap(pool))
 		log_swap_failure(pool, pageout.swap_failure,
 				 pool->counters[COUNT_pswpout] > nr_swapped);
 	return pageout.nr_freed;

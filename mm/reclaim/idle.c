@@ -100,7 +100,7 @@ static uint64_t idle_run(void *context)
 int idle_store_guest(struct guest *guest, uint64_t *nr_pages, struct progress *progress,
 		     struct error *error)
 {
-	if (!guest->pool->store)
+	if (!pool_has_store(guest->pool))
 		return fail(error, ENOTSUP,
 			    "this pool has no store; start it with --compress or --dedup");
 	if (guest->config.pin)
@@ -135,7 +135,7 @@ void idle_wake(struct pool *pool)
 
 void idle_create(struct pool *pool)
 {
-	if (!pool->config.compress)
+	if (!pool_has_store(pool))
 		return;
 	pool->idle_worker = pool_zalloc(pool, sizeof(*pool->idle_worker));
 	pool_add_worker(pool, pool->idle_worker, "idle", idle_run);

@@ -23,7 +23,7 @@ static bool may_store(const struct pageout *pageout, const struct guest *guest,
 {
 	return pageout->may_store &&
 	       (block_has_active_pages(block) || pageout->effort == STORE_FORCE ||
-		!store_has_tried(guest->pool->store, block, enough(pageout)));
+		!store_has_tried(guest->pool, block, enough(pageout)));
 }
 
 bool pageout_suits_guest(const struct pageout *pageout, const struct guest *guest)

@@ -25,7 +25,7 @@ struct reclaim {
 
 struct guest_reclaim {
 	_Atomic uint64_t nr_isolated; /* pages of the blocks that are being evicted */
-	struct drop *drop;            /* of a clone; private to drop.c */
+	struct drop *drop;            /* private to reclaim/drop.c */
 
 	/* The rest only sets the order of evictions, so a lost update does no harm. */
 	_Atomic uint64_t hand; /* the next block that the clock comes to */

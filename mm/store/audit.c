@@ -1,8 +1,10 @@
 /* The store's part of `check`. */
 #include "mm/store/index.h"
 
-void store_audit_begin(struct store *store)
+void store_audit_begin(struct pool *pool)
 {
+	struct store *store = pool->store;
+
 	pthread_mutex_lock(&store->audit_lock);
 	pthread_mutex_lock(&store->lock);
 	store->nr_claims = handles_end(&store->handles);
@@ -10,8 +12,10 @@ void store_audit_begin(struct store *store)
 	pthread_mutex_unlock(&store->lock);
 }
 
-bool store_audit_claim(struct store *store, uint32_t handle)
+bool store_audit_claim(struct pool *pool, uint32_t handle)
 {
+	struct store *store = pool->store;
+
 	pthread_mutex_lock(&store->lock);
 
 	bool exists = handle_object(&store->handles, handle);
@@ -63,13 +67,16 @@ static int judge_classes(const struct store *store, struct error *error)
 		nr_items += sc->nr_items;
 		nr_frames += sc->nr_frames;
 	}
-	if (nr_items != store->totals.nr_unique || nr_frames != store_frames_on(store, UINT64_MAX))
+	if (nr_items != store->totals.nr_unique ||
+	    nr_frames != store_frames_on(store->usage.pool, UINT64_MAX))
 		return fail(error, EUCLEAN, "the store's size classes differ from its totals");
 	return 0;
 }
 
-int store_audit_end(struct store *store, bool complete, struct error *error)
+int store_audit_end(struct pool *pool, bool complete, struct error *error)
 {
+	struct store *store = pool->store;
+
 	pthread_mutex_lock(&store->lock);
 
 	int ret = complete && (judge_objects(store, error) || judge_classes(store, error))

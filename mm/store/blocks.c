@@ -34,7 +34,7 @@ static int put_page(struct guest *guest, struct block *block, unsigned i,
 	request->frame = entry_number(block_entry(block, i));
 	request->gives_frame = request->took_frame = false;
 
-	int ret = store_put(pool->store, request, page, handle);
+	int ret = store_put(pool, request, page, handle);
 
 	/* After a change of policy, the page may be on a node where the store may not keep it. */
 	if (ret != -ENOMEM || !(request->placement.nodes & pool->online &
@@ -42,7 +42,7 @@ static int put_page(struct guest *guest, struct block *block, unsigned i,
 		return ret;
 	block_split(guest, block);
 	request->gives_frame = true;
-	ret = store_put(pool->store, request, page, handle);
+	ret = store_put(pool, request, page, handle);
 	if (request->took_frame)
 		block_set_entries(guest, block, i, 1, 0);
 	return ret;
@@ -70,7 +70,7 @@ static void fill_batch(struct guest *guest, struct block *block, const struct pa
 static void abandon(struct pool *pool, struct batch *batch)
 {
 	for_each_mask_page(i, &batch->stored)
-		store_free(pool->store, entry_number(batch->entries[i]));
+		store_free(pool, entry_number(batch->entries[i]));
 	batch->leaving = batch->stored = mask_of(0, 0);
 	batch->request.nr_frames_taken = 0;
 	batch->request.found_duplicate = false;
@@ -88,7 +88,7 @@ struct store_outcome store_block(struct guest *guest, struct block *block, enum 
 	struct batch batch = { .request = { .placement = placement_of(guest, block, &pages),
 					    .force = effort == STORE_FORCE } };
 
-	block->history.nr_duplicates = store_nr_duplicates(pool->store);
+	block->history.nr_duplicates = store_nr_duplicates(pool);
 	fill_batch(guest, block, &pages, &batch);
 	if (block->huge && effort != STORE_SPLIT && !mask_is_empty(&batch.leaving) &&
 	    batch.nr_rejected > BLOCK_PAGES - MIN_PAGES_TO_SPLIT) {
@@ -104,7 +104,7 @@ struct store_outcome store_block(struct guest *guest, struct block *block, enum 
 	if (nr_stored)
 		writeback_note(guest, block, batch.request.placement.node);
 	if (batch.request.found_duplicate)
-		store_note_duplicate(pool->store);
+		store_note_duplicate(pool);
 	pool_count(pool, COUNT_zswpout, nr_stored);
 	pool_count(pool, COUNT_swpout_zero, mask_count(&batch.leaving) - nr_stored);
 	pool_count(pool, COUNT_zswpout_reject, batch.nr_rejected);
@@ -112,10 +112,10 @@ struct store_outcome store_block(struct guest *guest, struct block *block, enum 
 				       batch.must_retry };
 }
 
-bool store_has_tried(const struct store *store, const struct block *block, enum tried tried)
+bool store_has_tried(const struct pool *pool, const struct block *block, enum tried tried)
 {
 	return block->store_tried >= tried &&
-	       block->history.nr_duplicates == store_nr_duplicates(store);
+	       block->history.nr_duplicates == store_nr_duplicates(pool);
 }
 
 void store_read_pages(struct guest *guest, const struct block *block, unsigned first,
@@ -124,7 +124,7 @@ void store_read_pages(struct guest *guest, const struct block *block, unsigned f
 	assert_locked(&block->lock);
 	for (unsigned i = first; i < first + count; i++, data += PAGE_BYTES) {
 		assert(entry_state(block_entry(block, i)) == PAGE_STORED);
-		store_read(guest->pool->store, entry_number(block_entry(block, i)), data);
+		store_read(guest->pool, entry_number(block_entry(block, i)), data);
 	}
 }
 

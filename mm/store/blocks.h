@@ -24,7 +24,7 @@ struct store_outcome {
 struct store_outcome store_block(struct guest *guest, struct block *block,
 				 enum store_effort effort);
 /* Whether the store has refused its inactive pages, and would again. Needs no lock. */
-bool store_has_tried(const struct store *store, const struct block *block, enum tried tried);
+bool store_has_tried(const struct pool *pool, const struct block *block, enum tried tried);
 /* Stored pages from `first` on. */
 void store_read_pages(struct guest *guest, const struct block *block, unsigned first,
 		      unsigned count, uint8_t *data);

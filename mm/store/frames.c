@@ -1,26 +1,25 @@
 /* The store's frames, for those who count and move them. */
 #include "mm/store/index.h"
 
-uint64_t store_frames_in(const struct store *store, buddy_nodes_t nodes,
-			 enum buddy_zone highest_zone)
+uint64_t store_frames_in(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone)
 {
 	uint64_t count = 0;
 
-	for_each_bit(node, nodes & pool_all_nodes(store->usage.pool))
+	for_each_bit(node, pool->store ? nodes & pool_all_nodes(pool) : 0)
 		for (unsigned zone = 0; zone <= highest_zone; zone++)
-			count += store->usage.nr_frames[node][zone];
+			count += pool->store->usage.nr_frames[node][zone];
 	return count;
 }
 
-uint64_t store_frames_on(const struct store *store, buddy_nodes_t nodes)
+uint64_t store_frames_on(const struct pool *pool, buddy_nodes_t nodes)
 {
-	return store_frames_in(store, nodes, BUDDY_ZONE_MOVABLE);
+	return store_frames_in(pool, nodes, BUDDY_ZONE_MOVABLE);
 }
 
 static bool takes_more_than(const struct pool *pool, buddy_nodes_t nodes,
 			    enum buddy_zone highest_zone, unsigned eighths)
 {
-	return 8 * store_frames_in(pool->store, nodes, highest_zone) >
+	return 8 * store_frames_in(pool, nodes, highest_zone) >
 	       eighths * pool_reclaimable(pool, nodes, highest_zone);
 }
 
@@ -53,12 +52,13 @@ static struct size_class *class_of(const struct store *store, const struct buddy
 }
 
 /* One that has changed hands since it was seen counts as its own. */
-bool store_owns_frame(struct store *store, const struct buddy_frame_info *frame)
+bool store_owns_frame(struct pool *pool, const struct buddy_frame_info *frame)
 {
+	struct store *store = pool->store;
 	struct buddy_frame_info now;
 
 	pthread_mutex_lock(&store->lock);
-	buddy_frame_info(store->usage.pool->buddy, frame->head, &now);
+	buddy_frame_info(pool->buddy, frame->head, &now);
 
 	bool owns = now.state != BUDDY_FRAME_ALLOCATED || now.owner != frame->owner ||
 		    class_of(store, &now);
@@ -67,15 +67,17 @@ bool store_owns_frame(struct store *store, const struct buddy_frame_info *frame)
 	return owns;
 }
 
-bool store_move_frame(struct store *store, const struct buddy_frame_info *frame, buddy_pfn_t pfn)
+bool store_move_frame(struct pool *pool, const struct buddy_frame_info *frame, buddy_pfn_t pfn)
 {
+	struct store *store = pool->store;
+
 	pthread_mutex_lock(&store->lock);
 
 	struct size_class *sc = class_of(store, frame);
 	bool moved = sc && class_move_frame(&store->usage, sc, place_of(frame), pfn);
 
 	if (!sc)
-		buddy_free(store->usage.pool->buddy, pfn, 0, 0);
+		buddy_free(pool->buddy, pfn, 0, 0);
 	pthread_mutex_unlock(&store->lock);
 	return moved;
 }
@@ -99,17 +101,17 @@ static bool alloc_elsewhere(struct pool *pool, struct store_placement placement,
 	return info.zone >= lowest_zone;
 }
 
-bool store_evacuate_frame(struct store *store, const struct buddy_frame_info *frame,
+bool store_evacuate_frame(struct pool *pool, const struct buddy_frame_info *frame,
 			  enum buddy_zone lowest_zone)
 {
+	struct store *store = pool->store;
 	buddy_pfn_t pfn;
 
 	pthread_mutex_lock(&store->lock);
 
 	struct size_class *sc = class_of(store, frame);
 	bool moved = sc &&
-		     alloc_elsewhere(store->usage.pool,
-				     store->sets[sc->number / CLASSES_PER_SET]->placement,
+		     alloc_elsewhere(pool, store->sets[sc->number / CLASSES_PER_SET]->placement,
 				     lowest_zone, &pfn) &&
 		     class_move_frame(&store->usage, sc, place_of(frame), pfn);
 

@@ -224,9 +224,10 @@ static int add_object(struct store *store, struct store_request *request, const 
 	return 0;
 }
 
-int store_put(struct store *store, struct store_request *request, const uint8_t *page,
+int store_put(struct pool *pool, struct store_request *request, const uint8_t *page,
 	      uint32_t *handle)
 {
+	struct store *store = pool->store;
 	char packed[LZ4_COMPRESSBOUND(PAGE_BYTES)];
 	unsigned size =
 		LZ4_compress_default((const char *)page, packed, PAGE_BYTES, sizeof(packed));
@@ -258,8 +259,9 @@ int store_put(struct store *store, struct store_request *request, const uint8_t 
 	return ret;
 }
 
-void store_read(struct store *store, uint32_t handle, uint8_t *page)
+void store_read(struct pool *pool, uint32_t handle, uint8_t *page)
 {
+	struct store *store = pool->store;
 	char packed[MAX_COMPRESSED_BYTES];
 
 	pthread_mutex_lock(&store->lock);
@@ -298,8 +300,10 @@ static bool remove_object(struct store *store, uint32_t handle)
 	return freed;
 }
 
-bool store_free(struct store *store, uint32_t handle)
+bool store_free(struct pool *pool, uint32_t handle)
 {
+	struct store *store = pool->store;
+
 	pthread_mutex_lock(&store->lock);
 	add_refs(store, handle, -1);
 
@@ -309,8 +313,10 @@ bool store_free(struct store *store, uint32_t handle)
 	return freed;
 }
 
-void store_shrink(struct store *store)
+void store_shrink(struct pool *pool)
 {
+	struct store *store = pool->store;
+
 	pthread_mutex_lock(&store->lock);
 
 	bool is_due = 3 * store->totals.nr_unique < 2 * store->peak_unique;
@@ -328,8 +334,10 @@ void store_shrink(struct store *store)
 		malloc_trim(0);
 }
 
-uint32_t store_handles_end(struct store *store)
+uint32_t store_handles_end(struct pool *pool)
 {
+	struct store *store = pool->store;
+
 	pthread_mutex_lock(&store->lock);
 
 	uint32_t end = handles_end(&store->handles);
@@ -338,8 +346,10 @@ uint32_t store_handles_end(struct store *store)
 	return end;
 }
 
-struct stored_page store_describe(struct store *store, uint32_t handle)
+struct stored_page store_describe(struct pool *pool, uint32_t handle)
 {
+	struct store *store = pool->store;
+
 	pthread_mutex_lock(&store->lock);
 
 	const struct object *object = store_object(store, handle);
@@ -351,23 +361,25 @@ struct stored_page store_describe(struct store *store, uint32_t handle)
 	return page;
 }
 
-void store_note_duplicate(struct store *store)
+void store_note_duplicate(struct pool *pool)
 {
-	store->nr_duplicates++;
+	pool->store->nr_duplicates++;
 }
 
-uint32_t store_nr_duplicates(const struct store *store)
+uint32_t store_nr_duplicates(const struct pool *pool)
 {
-	return store->nr_duplicates;
+	return pool->store ? pool->store->nr_duplicates : 0;
 }
 
-struct store_totals store_totals(struct store *store)
+struct store_totals store_totals(struct pool *pool)
 {
+	struct store *store = pool->store;
+
 	pthread_mutex_lock(&store->lock);
 
 	struct store_totals totals = store->totals;
 
-	totals.nr_frames = store_frames_on(store, pool_all_nodes(store->usage.pool));
+	totals.nr_frames = store_frames_on(pool, pool_all_nodes(pool));
 	pthread_mutex_unlock(&store->lock);
 	return totals;
 }

@@ -41,13 +41,13 @@ void store_destroy(struct pool *pool);
  * -E2BIG: the page does not compress. -ENOMEM: the pool has no frame for it. -ENOBUFS: the host has
  * no page. -ENOSPC: the index is at its limit.
  */
-must_check int store_put(struct store *store, struct store_request *request, const uint8_t *page,
+must_check int store_put(struct pool *pool, struct store_request *request, const uint8_t *page,
 			 uint32_t *handle);
-void store_read(struct store *store, uint32_t handle, uint8_t *page);
+void store_read(struct pool *pool, uint32_t handle, uint8_t *page);
 /* Drops a reference. Returns whether that has freed a frame. */
-bool store_free(struct store *store, uint32_t handle);
+bool store_free(struct pool *pool, uint32_t handle);
 /* Returns the index's spare memory to the host, if a third of its pages have left. */
-void store_shrink(struct store *store);
+void store_shrink(struct pool *pool);
 
 /* What it would take to get a page out of the store, and what that would free. */
 struct stored_page {
@@ -55,24 +55,24 @@ struct stored_page {
 	buddy_nodes_t nodes; /* it is on one of these */
 };
 
-struct stored_page store_describe(struct store *store, uint32_t handle);
+struct stored_page store_describe(struct pool *pool, uint32_t handle);
 /* Every handle that is in use now is below this. */
-uint32_t store_handles_end(struct store *store);
+uint32_t store_handles_end(struct pool *pool);
 
 /* Once a duplicate of a refused page is here to stay, what was refused is worth offering again. */
-void store_note_duplicate(struct store *store);
-uint32_t store_nr_duplicates(const struct store *store);
+void store_note_duplicate(struct pool *pool);
+uint32_t store_nr_duplicates(const struct pool *pool);
 
-uint64_t store_frames_in(const struct store *store, buddy_nodes_t nodes,
+uint64_t store_frames_in(const struct pool *pool, buddy_nodes_t nodes,
 			 enum buddy_zone highest_zone);
-uint64_t store_frames_on(const struct store *store, buddy_nodes_t nodes);
+uint64_t store_frames_on(const struct pool *pool, buddy_nodes_t nodes);
 /* Of pool_reclaimable(), it has more than half; at most seven eighths. False without a store. */
 bool store_is_crowded(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
 bool store_has_room(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
 /* Both return false if the frame has changed hands since it was seen, or cannot move. */
-bool store_move_frame(struct store *store, const struct buddy_frame_info *frame, buddy_pfn_t pfn);
+bool store_move_frame(struct pool *pool, const struct buddy_frame_info *frame, buddy_pfn_t pfn);
 /* To wherever its placement has room, in a zone from lowest_zone up. */
-bool store_evacuate_frame(struct store *store, const struct buddy_frame_info *frame,
+bool store_evacuate_frame(struct pool *pool, const struct buddy_frame_info *frame,
 			  enum buddy_zone lowest_zone);
 
 struct store_totals {
@@ -80,16 +80,16 @@ struct store_totals {
 	uint64_t nr_unique, nr_bytes, nr_frames;
 };
 
-struct store_totals store_totals(struct store *store);
+struct store_totals store_totals(struct pool *pool);
 
 /*
  * For `check`, while pages come and go. In between, the caller claims each handle that a guest's
  * map has. One whose count did not change meanwhile must be claimed that many times.
  */
-void store_audit_begin(struct store *store);
-bool store_audit_claim(struct store *store, uint32_t handle);
+void store_audit_begin(struct pool *pool);
+bool store_audit_claim(struct pool *pool, uint32_t handle);
 /* With `complete`, everything has been claimed, and it judges the store. */
-int store_audit_end(struct store *store, bool complete, struct error *error);
-bool store_owns_frame(struct store *store, const struct buddy_frame_info *frame);
+int store_audit_end(struct pool *pool, bool complete, struct error *error);
+bool store_owns_frame(struct pool *pool, const struct buddy_frame_info *frame);
 
 #endif

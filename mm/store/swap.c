@@ -9,8 +9,8 @@ static int write_pages(struct guest *guest, const struct block *block, struct pa
 {
 	for (unsigned i = 0, count; (count = block_next_run(block, unwritten, &i));) {
 		uint32_t slot;
-		int stored = swap_store(guest->pool->swap, block_page_bytes(guest, block, i), count,
-					&slot);
+		int stored =
+			swap_store(guest->pool, block_page_bytes(guest, block, i), count, &slot);
 
 		if (stored < 0)
 			return stored;
@@ -69,8 +69,7 @@ void swap_read_window(struct guest *guest, struct block *block, unsigned i, unsi
 	window->nr_slots = high - low + 1;
 	window->nr_swap_outs = block->nr_swap_outs;
 	block_unlock(block);
-	window->error =
-		swap_read(guest->pool->swap, window->first_slot, window->data, window->nr_slots);
+	window->error = swap_read(guest->pool, window->first_slot, window->data, window->nr_slots);
 	block_lock(guest, block_index(guest, block));
 }
 

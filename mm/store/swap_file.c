@@ -55,10 +55,21 @@ static int remove_stale(const char *path, struct error *error)
 	return ret;
 }
 
-int swap_create(const char *path, uint64_t size_bytes, struct swap **created, struct error *error)
+static bool is_in_memory(int fd)
 {
-	uint64_t nr_slots = size_bytes / PAGE_BYTES;
+	struct statfs status;
 
+	return !fstatfs(fd, &status) &&
+	       (status.f_type == TMPFS_MAGIC || status.f_type == RAMFS_MAGIC);
+}
+
+int swap_create(struct pool *pool, struct error *error)
+{
+	uint64_t nr_slots = pool->config.swap_bytes / PAGE_BYTES;
+	const char *path = pool->config.swap_path;
+
+	if (!path)
+		return 0;
 	if (!nr_slots || nr_slots > MAX_SLOTS)
 		return fail(error, EINVAL, "the swap size must be from 4K to %s",
 			    PAGES_TEXT(MAX_SLOTS));
@@ -79,7 +90,7 @@ int swap_create(const char *path, uint64_t size_bytes, struct swap **created, st
 		return ret;
 	}
 
-	struct swap *swap = zalloc(sizeof(*swap));
+	struct swap *swap = pool->swap = zalloc(sizeof(*swap));
 
 	swap->path = must(strdup(path));
 	swap->fd = fd;
@@ -87,14 +98,21 @@ int swap_create(const char *path, uint64_t size_bytes, struct swap **created, st
 	swap->direct = !fcntl(fd, F_SETFL, O_DIRECT);
 	swap->nr_slots = nr_slots;
 	swap->used = zalloc(div_up(nr_slots, 64) * sizeof(uint64_t));
-	*created = swap;
+	if (is_in_memory(fd))
+		pool_log(pool,
+			 "warning: the swap file %s is on tmpfs or ramfs, so swapping frees "
+			 "none of the host's memory; put it on a disk",
+			 path);
 	return 0;
 }
 
-void swap_destroy(struct swap *swap)
+void swap_destroy(struct pool *pool)
 {
+	struct swap *swap = pool->swap;
 	struct stat ours, named;
 
+	if (!swap)
+		return;
 	if (!fstat(swap->fd, &ours) && !lstat(swap->path, &named) && ours.st_dev == named.st_dev &&
 	    ours.st_ino == named.st_ino)
 		unlink(swap->path);
@@ -102,14 +120,6 @@ void swap_destroy(struct swap *swap)
 	free(swap->path);
 	free(swap->used);
 	free(swap);
-}
-
-bool swap_is_in_memory(const struct swap *swap)
-{
-	struct statfs status;
-
-	return !fstatfs(swap->fd, &status) &&
-	       (status.f_type == TMPFS_MAGIC || status.f_type == RAMFS_MAGIC);
 }
 
 static bool is_used(const struct swap *swap, uint64_t slot)
@@ -135,8 +145,10 @@ static unsigned take_slots(struct swap *swap, unsigned wanted, uint32_t *first)
 	return count;
 }
 
-void swap_free(struct swap *swap, uint32_t slot)
+void swap_free(struct pool *pool, uint32_t slot)
 {
+	struct swap *swap = pool->swap;
+
 	pthread_mutex_lock(&swap->slots_lock);
 	assert(is_used(swap, slot));
 	swap->used[slot / 64] &= ~BIT(slot % 64);
@@ -162,8 +174,9 @@ static void drop_cached(const struct swap *swap, uint32_t slot, unsigned nr_page
 			      POSIX_FADV_DONTNEED);
 }
 
-int swap_store(struct swap *swap, const void *data, unsigned nr_pages, uint32_t *slot)
+int swap_store(struct pool *pool, const void *data, unsigned nr_pages, uint32_t *slot)
 {
+	struct swap *swap = pool->swap;
 	unsigned count = take_slots(swap, nr_pages, slot);
 
 	if (!count)
@@ -175,7 +188,7 @@ int swap_store(struct swap *swap, const void *data, unsigned nr_pages, uint32_t 
 		ret = negative_errno();
 	drop_cached(swap, *slot, count);
 	for (unsigned n = 0; ret && n < count; n++)
-		swap_free(swap, *slot + n);
+		swap_free(pool, *slot + n);
 	if (ret)
 		return ret;
 	pthread_mutex_lock(&swap->slots_lock);
@@ -184,8 +197,9 @@ int swap_store(struct swap *swap, const void *data, unsigned nr_pages, uint32_t 
 	return (int)count;
 }
 
-int swap_read(struct swap *swap, uint32_t slot, void *data, unsigned nr_pages)
+int swap_read(struct pool *pool, uint32_t slot, void *data, unsigned nr_pages)
 {
+	struct swap *swap = pool->swap;
 	int ret = read_at(swap->fd, data, nr_pages * PAGE_BYTES, offset_of(slot));
 
 	drop_cached(swap, slot, nr_pages);
@@ -196,23 +210,24 @@ int swap_read(struct swap *swap, uint32_t slot, void *data, unsigned nr_pages)
 	return ret;
 }
 
-uint64_t swap_total_slots(const struct swap *swap)
+uint64_t swap_total_slots(const struct pool *pool)
 {
-	return swap->nr_slots;
+	return pool->swap ? pool->swap->nr_slots : 0;
 }
 
-uint64_t swap_used_slots(const struct swap *swap)
+uint64_t swap_used_slots(const struct pool *pool)
 {
-	return swap->nr_used;
+	return pool->swap ? pool->swap->nr_used : 0;
 }
 
-uint64_t swap_free_slots(const struct swap *swap)
+uint64_t swap_free_slots(const struct pool *pool)
 {
-	return swap ? swap->nr_slots - swap->nr_used : 0;
+	return swap_total_slots(pool) - swap_used_slots(pool);
 }
 
-void swap_audit_begin(struct swap *swap)
+void swap_audit_begin(struct pool *pool)
 {
+	struct swap *swap = pool->swap;
 	size_t nr_words = div_up(swap->nr_slots, 64);
 
 	pthread_mutex_lock(&swap->audit_lock);
@@ -226,8 +241,10 @@ void swap_audit_begin(struct swap *swap)
 	pthread_mutex_unlock(&swap->slots_lock);
 }
 
-bool swap_audit_claim(struct swap *swap, uint32_t slot)
+bool swap_audit_claim(struct pool *pool, uint32_t slot)
 {
+	struct swap *swap = pool->swap;
+
 	if (slot >= swap->nr_slots)
 		return false;
 	pthread_mutex_lock(&swap->slots_lock);
@@ -258,8 +275,10 @@ static int judge_slots(struct swap *swap, struct error *error)
 	return 0;
 }
 
-int swap_audit_end(struct swap *swap, bool complete, struct error *error)
+int swap_audit_end(struct pool *pool, bool complete, struct error *error)
 {
+	struct swap *swap = pool->swap;
+
 	pthread_mutex_lock(&swap->slots_lock);
 	int ret = complete ? judge_slots(swap, error) : 0;
 

@@ -6,35 +6,32 @@
 #ifndef MM_STORE_SWAP_FILE_H
 #define MM_STORE_SWAP_FILE_H
 
-#include "base/error.h"
-#include "base/util.h"
+#include "mm/core/pool.h"
 
-struct swap;
-
-int swap_create(const char *path, uint64_t size_bytes, struct swap **created, struct error *error);
-void swap_destroy(struct swap *swap);
-bool swap_is_in_memory(const struct swap *swap);
+/* Both do nothing for a pool without a swap file. */
+int swap_create(struct pool *pool, struct error *error);
+void swap_destroy(struct pool *pool);
 
 /*
  * data is page-aligned, and has no page of zeros. Stores up to nr_pages in adjacent slots; returns
  * how many, or an error.
  */
-int swap_store(struct swap *swap, const void *data, unsigned nr_pages, uint32_t *slot);
-int swap_read(struct swap *swap, uint32_t slot, void *data, unsigned nr_pages);
-void swap_free(struct swap *swap, uint32_t slot);
+int swap_store(struct pool *pool, const void *data, unsigned nr_pages, uint32_t *slot);
+int swap_read(struct pool *pool, uint32_t slot, void *data, unsigned nr_pages);
+void swap_free(struct pool *pool, uint32_t slot);
 
-uint64_t swap_total_slots(const struct swap *swap);
-uint64_t swap_used_slots(const struct swap *swap);
-/* 0 if swap is NULL. */
-uint64_t swap_free_slots(const struct swap *swap);
+/* All three are 0 for a pool without a swap file. */
+uint64_t swap_total_slots(const struct pool *pool);
+uint64_t swap_used_slots(const struct pool *pool);
+uint64_t swap_free_slots(const struct pool *pool);
 
 /*
  * For `check`, while slots come and go. In between, the caller claims each slot that a guest's map
  * has. One that was in use all the while must be claimed exactly once.
  */
-void swap_audit_begin(struct swap *swap);
-bool swap_audit_claim(struct swap *swap, uint32_t slot);
+void swap_audit_begin(struct pool *pool);
+bool swap_audit_claim(struct pool *pool, uint32_t slot);
 /* With `complete`, everything has been claimed, and it judges the file. */
-int swap_audit_end(struct swap *swap, bool complete, struct error *error);
+int swap_audit_end(struct pool *pool, bool complete, struct error *error);
 
 #endif

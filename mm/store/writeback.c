@@ -44,7 +44,7 @@ struct writeback {
 
 void writeback_create(struct pool *pool)
 {
-	if (!pool->config.compress || !pool->config.swap_path)
+	if (!pool_has_store(pool) || !pool_has_swap(pool))
 		return;
 	pool->writeback = pool_zalloc(pool, sizeof(*pool->writeback));
 	for (unsigned node = 0; node < BUDDY_MAX_NODES; node++)
@@ -130,14 +130,14 @@ static int write_pages(struct guest *guest, const struct block *block, struct pa
 		uint32_t slot;
 
 		for_each_mask_page(i, unwritten) {
-			store_read(guest->pool->store, entry_number(block->pages[i]),
+			store_read(guest->pool, entry_number(block->pages[i]),
 				   buffer + count * PAGE_BYTES);
 			pages[count++] = i;
 			if (count == CHUNK_PAGES)
 				break;
 		}
 		for (unsigned done = 0; done < count;) {
-			int written = swap_store(guest->pool->swap, buffer + done * PAGE_BYTES,
+			int written = swap_store(guest->pool, buffer + done * PAGE_BYTES,
 						 count - done, &slot);
 
 			if (written < 0)
@@ -163,7 +163,7 @@ static void choose_from(struct guest *guest, struct block *block, struct choice 
 
 	for_each_mask_page(i, &stored) {
 		uint32_t handle = entry_number(block->pages[i]);
-		struct stored_page page = store_describe(guest->pool->store, handle);
+		struct stored_page page = store_describe(guest->pool, handle);
 
 		if (handle >= choice->handles_end || is_chosen(choice, handle) ||
 		    !(page.nodes & choice->request.nodes) ||
@@ -247,17 +247,17 @@ static void write_chosen(struct pool *pool, struct choice *choice)
 	}
 	choice->nr_bytes = choice->nr_slots = choice->nr_owners = 0;
 	choice->is_spread = false;
-	choice->max_slots = MIN(choice->max_slots, swap_free_slots(pool->swap));
+	choice->max_slots = MIN(choice->max_slots, swap_free_slots(pool));
 }
 
 /* Where slots are scarce they are for the pages that compress worst, or reclaim would run out. */
 static uint64_t min_bytes_per_slot(const struct pool *pool, buddy_nodes_t nodes)
 {
-	uint64_t store_bytes = store_frames_on(pool->store, nodes) * PAGE_BYTES;
+	uint64_t store_bytes = store_frames_on(pool, nodes) * PAGE_BYTES;
 
-	if (swap_total_slots(pool->swap) >= pool->nr_promised)
+	if (swap_total_slots(pool) >= pool->nr_promised)
 		return MIN_BYTES_PER_SLOT;
-	return MAX(MIN_BYTES_PER_SLOT, store_bytes / (swap_free_slots(pool->swap) + 1));
+	return MAX(MIN_BYTES_PER_SLOT, store_bytes / (swap_free_slots(pool) + 1));
 }
 
 static void write_oldest(struct pool *pool, struct choice *choice, uint64_t max_blocks)
@@ -289,8 +289,8 @@ unsigned writeback_oldest(struct pool *pool, struct writeback_request request, i
 	for (uint64_t min_bytes = min_bytes_per_slot(pool, request.nodes);; min_bytes /= 8) {
 		struct choice choice = { .request = request,
 					 .min_bytes_per_slot = min_bytes,
-					 .max_slots = swap_free_slots(pool->swap),
-					 .handles_end = store_handles_end(pool->store) };
+					 .max_slots = swap_free_slots(pool),
+					 .handles_end = store_handles_end(pool) };
 
 		if (!request.last_resort)
 			choice.max_slots = MIN(choice.max_slots, MAX_SLOTS);

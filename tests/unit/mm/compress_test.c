@@ -230,9 +230,9 @@ TEST(its_frames_keep_to_a_guests_nodes_and_are_moved_by_offline_and_compaction)
 	store_all(unbound);
 	store_all(between);
 	store_all(bound);
-	assert_in_range(store_frames_on(pool->store, BIT(1)), PAGES(4 * MIB), PAGES(5 * MIB));
+	assert_in_range(store_frames_on(pool, BIT(1)), PAGES(4 * MIB), PAGES(5 * MIB));
 	rig_expect_success(migrate_offline(pool, 0, &nr_moved, NULL, &error), &error);
-	assert_int_equal(store_frames_on(pool->store, BIT(0)), 0);
+	assert_int_equal(store_frames_on(pool, BIT(0)), 0);
 	guest_destroy(between);
 	rig_expect_success(pool_compact(pool, BIT(1), &nr_moved, NULL, &error), &error);
 	assert_true(nr_moved);
@@ -296,10 +296,9 @@ TEST(check_recounts_references)
 	uint32_t handle;
 
 	store_all(guest);
-	assert_int_equal(store_put(pool->store, &request, memset(page, 1, sizeof(page)), &handle),
-			 0);
+	assert_int_equal(store_put(pool, &request, memset(page, 1, sizeof(page)), &handle), 0);
 	expect_unsound(pool, "counts 513 references, but has 512");
-	store_free(pool->store, handle);
+	store_free(pool, handle);
 	end_all(pool);
 }
 

@@ -235,7 +235,7 @@ static int load_image_late(void *guest, struct error *error)
 {
 	struct pool *pool = guest_pool(guest);
 
-	for (unsigned n = 0; pool->swap && n < 2; n++) {
+	for (unsigned n = 0; pool_has_swap(pool) && n < 2; n++) {
 		while (evict(pool, BIT(0), BUDDY_ZONE_MOVABLE, NULL))
 			;
 	}

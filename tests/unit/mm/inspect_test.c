@@ -38,9 +38,9 @@ TEST(check_finds_a_leaked_swap_slot)
 	uint32_t slot;
 
 	swapped_guest(pool);
-	assert_int_equal(swap_store(pool->swap, page, 1, &slot), 1);
+	assert_int_equal(swap_store(pool, page, 1, &slot), 1);
 	expect_unsound(pool, "is in no map");
-	swap_free(pool->swap, slot);
+	swap_free(pool, slot);
 	end_all(pool);
 }
 

@@ -31,6 +31,15 @@ def height(path):
     return LAYERS.index(path.parts[1]) if len(path.parts) > 2 else len(LAYERS)
 
 
+def private_members():
+    """Pairs of a member that a header marks `private to A, B`, and those paths below mm/."""
+    return [
+        (member, tuple(f"mm/{owner}" for owner in owners.split(", ")))
+        for header in Path("mm").rglob("*.h")
+        for member, owners in re.findall(r"(\w+); +/\* private to (.+?) \*/", header.read_text())
+    ]
+
+
 def reachable(graph, start):
     seen, pending = {start}, [start]
     while pending:
@@ -59,6 +68,23 @@ class LayersTest(unittest.TestCase):
             for module in graph
         }
         self.assertEqual([cycle for cycle in cycles if len(cycle) > 2], [])
+
+    def test_a_private_member_is_used_only_by_its_module(self):
+        members = private_members()
+        self.assertLessEqual({"store", "swap", "balloon"}, {member for member, _ in members})
+        # The allocator cannot see these structures, and outside mm/ they are opaque.
+        sources = {
+            str(path): re.sub(r"/\*.*?\*/", "", path.read_text(), flags=re.DOTALL)
+            for path in Path("mm").rglob("*.[ch]")
+            if path.parts[1] != "alloc"
+        }
+        trespasses = [
+            f"{path} uses {member}"
+            for member, owners in members
+            for path, code in sources.items()
+            if re.search(rf"->{member}\b", code) and not path.startswith(owners)
+        ]
+        self.assertEqual(trespasses, [])
 
     def test_devices_and_vmm_use_at_most_three_headers_beside_the_allocators(self):
         used = {str(header) for _, header in includes("devices", "vmm") if header.parts[0] == "mm"}

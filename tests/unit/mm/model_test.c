@@ -383,7 +383,7 @@ static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUN
 	}
 	for (uint64_t end_ms = now_ms() + ROUND_MS; now_ms() < end_ms;) {
 		meddle(round.pool, &seed, !is_stormy);
-		if (round.pool->writeback)
+		if (pool_has_store(round.pool) && pool_has_swap(round.pool))
 			writeback_oldest(
 				round.pool,
 				(struct writeback_request){ .nodes = BIT(below(&seed, 2)),

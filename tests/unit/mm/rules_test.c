@@ -196,7 +196,7 @@ static void expect_only_the_hog_killed(struct pool *pool, struct job *bystander,
 	struct job hog = { .name = "hog", .size_bytes = GIB, .noise_bytes = noise_bytes };
 
 	job_run(that_kills(pool), bystander);
-	if (pool->store)
+	if (pool_has_store(pool))
 		store_all(bystander->guest);
 	job_start(pool, &hog);
 	wait_for(pool_counter(pool, COUNT_oom_kill));

@@ -72,16 +72,23 @@ TEST(a_window_is_stale_once_its_slot_has_been_used_again)
 	end_all(pool);
 }
 
+static void ignore_line(const char *text)
+{
+	(void)text;
+}
+
 TEST(a_file_that_is_in_use_or_is_not_ours_is_left_alone)
 {
-	struct swap *swap, *second;
+	static struct pool first, second;
 	struct error error;
 
-	assert_int_equal(swap_create("file", MIB, &swap, &error), 0);
-	assert_int_equal(swap_create("file", MIB, &second, &error), -EBUSY);
-	swap_destroy(swap);
+	first.config = second.config =
+		(struct pool_config){ .swap_path = "file", .swap_bytes = MIB, .log = ignore_line };
+	assert_int_equal(swap_create(&first, &error), 0);
+	assert_int_equal(swap_create(&second, &error), -EBUSY);
+	swap_destroy(&first);
 	assert_int_equal(fclose(must(fopen("file", "wx"))), 0);
-	assert_int_equal(swap_create("file", MIB, &second, &error), -EEXIST);
+	assert_int_equal(swap_create(&second, &error), -EEXIST);
 	assert_int_equal(unlink("file"), 0);
 }
 
