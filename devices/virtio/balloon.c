@@ -123,11 +123,11 @@ static void discard_reported(struct guest *guest, struct virtq_stream *stream)
 {
 	while (stream->size) {
 		struct virtq_segment range = virtq_take(stream, UINT32_MAX);
-		uint64_t offset =
-			guest_page_of(guest, range.bytes) * PAGE_BYTES + range.address % PAGE_BYTES;
+		uint64_t offset = guest_page_of(guest, range.bytes).nr * PAGE_BYTES +
+				  range.address % PAGE_BYTES;
 		uint64_t first = div_up(offset, PAGE_BYTES);
 
-		balloon_report_free(guest, first,
+		balloon_report_free(guest, guest_page(first),
 				    excess((offset + range.size) / PAGE_BYTES, first));
 	}
 }

@@ -49,15 +49,15 @@ uint8_t *mapping_base(const struct mapping *mapping)
 	return mapping->base;
 }
 
-static uint8_t *address_of(const struct mapping *mapping, uint64_t page)
+static uint8_t *address_of(const struct mapping *mapping, guest_page_t page)
 {
-	assert(page * PAGE_BYTES < mapping->size_bytes);
-	return mapping->base + page * PAGE_BYTES;
+	assert(page.nr * PAGE_BYTES < mapping->size_bytes);
+	return mapping->base + page.nr * PAGE_BYTES;
 }
 
 static struct run run_after(struct run run, unsigned count)
 {
-	return (struct run){ run.page + count, run.pfn + count, run.count - count };
+	return (struct run){ guest_page(run.page.nr + count), run.pfn + count, run.count - count };
 }
 
 /* The host takes the new pages from the node that the calling thread's policy names. */
@@ -224,7 +224,7 @@ bool mapping_recycles(const struct mapping *mapping, unsigned nr_pages)
 
 void mapping_drop(struct mapping *mapping, uint64_t block_index, const struct page_mask *pages)
 {
-	uint8_t *block = address_of(mapping, block_index * BLOCK_PAGES);
+	uint8_t *block = address_of(mapping, guest_page(block_index * BLOCK_PAGES));
 
 	if (!mask_is_full(pages) && !mask_is_empty(pages))
 		host_split(block + mask_next(pages, 0, true) * PAGE_BYTES);
@@ -233,7 +233,8 @@ void mapping_drop(struct mapping *mapping, uint64_t block_index, const struct pa
 
 bool mapping_make_huge(struct mapping *mapping, uint64_t block_index)
 {
-	return arena_make_huge(mapping->arena, address_of(mapping, block_index * BLOCK_PAGES));
+	return arena_make_huge(mapping->arena,
+			       address_of(mapping, guest_page(block_index * BLOCK_PAGES)));
 }
 
 bool mapping_is_huge_in_arena(const struct mapping *mapping, buddy_pfn_t pfn)
@@ -243,7 +244,7 @@ bool mapping_is_huge_in_arena(const struct mapping *mapping, buddy_pfn_t pfn)
 
 struct page_mask mapping_resident_pages(const struct mapping *mapping, uint64_t block_index)
 {
-	return host_resident_pages(address_of(mapping, block_index * BLOCK_PAGES));
+	return host_resident_pages(address_of(mapping, guest_page(block_index * BLOCK_PAGES)));
 }
 
 int mapping_fault_fd(const struct mapping *mapping)
@@ -251,22 +252,22 @@ int mapping_fault_fd(const struct mapping *mapping)
 	return mapping->uffd;
 }
 
-bool mapping_next_fault(struct mapping *mapping, uint64_t *page)
+bool mapping_next_fault(struct mapping *mapping, guest_page_t *page)
 {
 	uintptr_t address;
 
 	if (!uffd_next_fault(mapping->uffd, &address))
 		return false;
-	*page = (address - (uintptr_t)mapping->base) / PAGE_BYTES;
+	page->nr = (address - (uintptr_t)mapping->base) / PAGE_BYTES;
 	return true;
 }
 
-void mapping_wake(struct mapping *mapping, uint64_t page)
+void mapping_wake(struct mapping *mapping, guest_page_t page)
 {
 	uffd_wake(mapping->uffd, address_of(mapping, page), 1);
 }
 
-void mapping_wake_with_zeros(struct mapping *mapping, uint64_t page)
+void mapping_wake_with_zeros(struct mapping *mapping, guest_page_t page)
 {
 	uffd_zero(mapping->uffd, address_of(mapping, page));
 }

@@ -13,12 +13,13 @@
 #define MM_BACKING_MAPPING_H
 
 #include "mm/backing/arena.h"
+#include "mm/backing/guest_page.h"
 
 struct mapping;
 
 /* Pages of one block, and the frames behind them. */
 struct run {
-	uint64_t page;
+	guest_page_t page;
 	buddy_pfn_t pfn;
 	unsigned count;
 };
@@ -51,9 +52,9 @@ struct page_mask mapping_resident_pages(const struct mapping *mapping, uint64_t 
 /* Readable when a fault waits. */
 int mapping_fault_fd(const struct mapping *mapping);
 /* Takes the next waiting fault. Returns false if there is none. */
-bool mapping_next_fault(struct mapping *mapping, uint64_t *page);
-void mapping_wake(struct mapping *mapping, uint64_t page);
+bool mapping_next_fault(struct mapping *mapping, guest_page_t *page);
+void mapping_wake(struct mapping *mapping, guest_page_t page);
 /* Ends a fault with a page of zeros that has no frame. Only mapping_drop() may follow. */
-void mapping_wake_with_zeros(struct mapping *mapping, uint64_t page);
+void mapping_wake_with_zeros(struct mapping *mapping, guest_page_t page);
 
 #endif

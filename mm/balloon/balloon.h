@@ -61,7 +61,7 @@ void balloon_put_stats(struct guest *guest, const struct balloon_stats *stats);
 void balloon_inflate(struct guest *guest, const uint32_t *guest_pfns, size_t count);
 void balloon_deflate(struct guest *guest, const uint32_t *guest_pfns, size_t count);
 /* The guest does not need these pages' contents, and will use them again unannounced. */
-void balloon_report_free(struct guest *guest, uint64_t first_page, uint64_t nr_pages);
+void balloon_report_free(struct guest *guest, guest_page_t page, uint64_t nr_pages);
 bool balloon_needs_flush(const struct guest *guest);
 /* Takes the frames of partly surrendered blocks. Returns how many. */
 uint64_t balloon_flush(struct guest *guest);

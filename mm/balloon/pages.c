@@ -87,14 +87,14 @@ static uint64_t mark_pages(struct guest *guest, const uint32_t *guest_pfns, size
 		if (!address)
 			continue;
 
-		uint64_t page = guest_page_of(guest, address);
+		guest_page_t page = guest_page_of(guest, address);
 
-		if (page / BLOCK_PAGES != index && !mask_is_empty(&mask)) {
+		if (page_block_index(page) != index && !mask_is_empty(&mask)) {
 			changed += mark_block(guest, index, &mask, inflate);
 			mask = (struct page_mask){ 0 };
 		}
-		index = page / BLOCK_PAGES;
-		mask_assign(&mask, page % BLOCK_PAGES, 1, true);
+		index = page_block_index(page);
+		mask_assign(&mask, page_in_block(page), 1, true);
 	}
 	return changed + (mask_is_empty(&mask) ? 0 : mark_block(guest, index, &mask, inflate));
 }
@@ -152,14 +152,13 @@ struct page_mask balloon_surrendered_pages(const struct guest *guest, const stru
 					   : mask_without(block->ballooned, &resident);
 }
 
-void balloon_report_free(struct guest *guest, uint64_t first_page, uint64_t nr_pages)
+void balloon_report_free(struct guest *guest, guest_page_t page, uint64_t nr_pages)
 {
 	pool_count(guest->pool, COUNT_balloon_reported, nr_pages);
-	for (uint64_t page = first_page, end = first_page + nr_pages, count; page < end;
-	     page += count) {
-		count = MIN(end - page, BLOCK_PAGES - page % BLOCK_PAGES);
-		const struct page_mask mask = mask_of(page % BLOCK_PAGES, count);
-		struct block *block = block_lock(guest, page / BLOCK_PAGES);
+	for (uint64_t count; nr_pages; nr_pages -= count, page.nr += count) {
+		count = MIN(nr_pages, BLOCK_PAGES - page_in_block(page));
+		const struct page_mask mask = mask_of(page_in_block(page), count);
+		struct block *block = block_lock(guest, page_block_index(page));
 
 		take_frames(guest, block, &mask);
 		block_unlock(block);

@@ -145,7 +145,7 @@ static void add_donor(struct guest *guest, struct survey *survey, uint64_t spare
 	spare = MIN(spare, estimate_backed_pages(guest, survey->short_nodes));
 	if (ballooned + spare >= promised + MIN_STEP_PAGES)
 		survey->donors[survey->nr_donors++] = (struct donor){
-			.owner = guest_owner(guest, 0),
+			.owner = guest_owner(guest, guest_page(0)),
 			.promised = promised,
 			.share = promised,
 			.limit = ballooned + spare,
@@ -157,8 +157,9 @@ static void add_helper(struct guest *guest, struct survey *survey)
 {
 	for_each_bit(node, guest->pool->online)
 		if (estimate_backed_pages(guest, BIT(node)))
-			survey->helpers[node] =
-				survey->helpers[node] ? MANY_HELPERS : guest_owner(guest, 0);
+			survey->helpers[node] = survey->helpers[node]
+							? MANY_HELPERS
+							: guest_owner(guest, guest_page(0));
 }
 
 static void survey_guest(struct guest *guest, struct survey *survey)
@@ -323,7 +324,8 @@ bool balloon_policy_can_help(struct pool *pool, buddy_nodes_t nodes, const struc
 	for_each_bit(node, nodes & pool->online) {
 		uint64_t helper = policy->helpers[node];
 
-		if (helper != NO_HELPER && !(except && helper == guest_owner(except, 0)))
+		if (helper != NO_HELPER &&
+		    !(except && helper == guest_owner(except, guest_page(0))))
 			return true;
 	}
 	return false;

@@ -104,7 +104,7 @@ uint8_t *block_page_bytes(const struct guest *guest, const struct block *block, 
 	assert(entry_has_frame(entry));
 	if (entry_state(entry) == PAGE_INACTIVE)
 		return arena_address(guest->pool->arena, entry_number(entry));
-	return guest->base + (block_first_page(guest, block) + i) * PAGE_BYTES;
+	return guest->base + block_page(guest, block, i).nr * PAGE_BYTES;
 }
 
 struct page_mask block_pages_worth_keeping(const struct guest *guest, const struct block *block,
@@ -213,7 +213,7 @@ static void claim(struct guest *guest, const struct block *block, unsigned i, en
 	if (entry_has_frame(entry) &&
 	    !(entry_has_frame(old) && entry_number(old) == entry_number(entry)))
 		buddy_set_owner(guest->pool->buddy, entry_number(entry),
-				guest_owner(guest, block_first_page(guest, block) + i));
+				guest_owner(guest, block_page(guest, block, i)));
 }
 
 void block_set_huge(struct guest *guest, struct block *block, entry_t entry)

@@ -113,9 +113,10 @@ static inline uint64_t block_index(const struct guest *guest, const struct block
 	return block - guest->blocks;
 }
 
-static inline uint64_t block_first_page(const struct guest *guest, const struct block *block)
+static inline guest_page_t block_page(const struct guest *guest, const struct block *block,
+				      unsigned i)
 {
-	return block_index(guest, block) * BLOCK_PAGES;
+	return guest_page(block_index(guest, block) * BLOCK_PAGES + i);
 }
 
 /* Without the lock, these two are only hints. */

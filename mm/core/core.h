@@ -2,6 +2,7 @@
 #ifndef MM_CORE_CORE_H
 #define MM_CORE_CORE_H
 
+#include "mm/backing/guest_page.h"
 #include "mm/core/config.h"
 #include "mm/core/counters.h"
 
@@ -62,6 +63,11 @@ static inline unsigned owner_kind(uint64_t owner)
 static inline uint64_t owner_index(uint64_t owner)
 {
 	return owner & (BIT(OWNER_SHIFT) - 1);
+}
+
+static inline guest_page_t owner_page(uint64_t owner)
+{
+	return guest_page(owner_index(owner));
 }
 
 /* "guest vm0", "monitor", ... */
@@ -128,15 +134,15 @@ struct guest_extent {
 	uint64_t address, size_bytes;
 };
 
-static inline uint64_t guest_page_address(uint64_t page)
+static inline uint64_t guest_page_address(guest_page_t page)
 {
-	uint64_t offset = page * PAGE_BYTES;
+	uint64_t offset = page.nr * PAGE_BYTES;
 
 	return offset < GUEST_HOLE_START ? offset : offset + GUEST_HOLE_END - GUEST_HOLE_START;
 }
 
 /* Where the guest sees a run of pages: in two pieces if the hole splits it. Returns how many. */
-unsigned guest_extents(uint64_t first_page, uint64_t nr_pages, struct guest_extent extents[2]);
+unsigned guest_extents(guest_page_t first, uint64_t nr_pages, struct guest_extent extents[2]);
 /* The same for one of its nodes; for all its memory, if it has none. */
 unsigned guest_node_extents(const struct guest *guest, unsigned node,
 			    struct guest_extent extents[2]);
@@ -145,6 +151,6 @@ unsigned guest_node_extents(const struct guest *guest, unsigned node,
  * can wait for as long as the pool is empty, so only the guest's own threads may do that.
  */
 void *guest_span(const struct guest *guest, uint64_t address, uint64_t size);
-uint64_t guest_page_of(const struct guest *guest, const void *pointer);
+guest_page_t guest_page_of(const struct guest *guest, const void *pointer);
 
 #endif

@@ -2,17 +2,18 @@
 
 #define MAX_LOG_LINES 32
 
-unsigned guest_extents(uint64_t first_page, uint64_t nr_pages, struct guest_extent extents[2])
+unsigned guest_extents(guest_page_t first, uint64_t nr_pages, struct guest_extent extents[2])
 {
-	uint64_t below = MIN(nr_pages, excess(GUEST_HOLE_START / PAGE_BYTES, first_page));
+	uint64_t below = MIN(nr_pages, excess(GUEST_HOLE_START / PAGE_BYTES, first.nr));
 	unsigned count = 0;
 
 	if (below)
 		extents[count++] =
-			(struct guest_extent){ guest_page_address(first_page), below * PAGE_BYTES };
+			(struct guest_extent){ guest_page_address(first), below * PAGE_BYTES };
 	if (nr_pages > below)
-		extents[count++] = (struct guest_extent){ guest_page_address(first_page + below),
-							  (nr_pages - below) * PAGE_BYTES };
+		extents[count++] =
+			(struct guest_extent){ guest_page_address(guest_page(first.nr + below)),
+					       (nr_pages - below) * PAGE_BYTES };
 	return count;
 }
 
@@ -20,10 +21,10 @@ unsigned guest_node_extents(const struct guest *guest, unsigned node,
 			    struct guest_extent extents[2])
 {
 	const struct guest_config *config = &guest->config;
-	uint64_t first = 0;
+	guest_page_t first = { 0 };
 
 	for (unsigned i = 0; i < node; i++)
-		first += config->nodes[i].nr_pages;
+		first.nr += config->nodes[i].nr_pages;
 	return guest_extents(
 		first, config->nr_nodes ? config->nodes[node].nr_pages : config->nr_pages, extents);
 }
@@ -60,9 +61,9 @@ uint64_t guest_used_pages(const struct guest *guest)
 	return guest->stats[STAT_RESIDENT] + guest->stats[STAT_STORED] + guest->stats[STAT_SWAPPED];
 }
 
-uint64_t guest_page_of(const struct guest *guest, const void *pointer)
+guest_page_t guest_page_of(const struct guest *guest, const void *pointer)
 {
-	return ((const uint8_t *)pointer - guest->base) / PAGE_BYTES;
+	return guest_page(((const uint8_t *)pointer - guest->base) / PAGE_BYTES);
 }
 
 const struct guest_config *guest_config(const struct guest *guest)

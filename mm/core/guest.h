@@ -68,9 +68,9 @@ uint64_t guest_resident_in(const struct guest *guest, buddy_nodes_t nodes,
 uint64_t guest_used_pages(const struct guest *guest);
 void guest_wake_compactd(struct guest *guest);
 
-static inline uint64_t guest_owner(const struct guest *guest, uint64_t page)
+static inline uint64_t guest_owner(const struct guest *guest, guest_page_t page)
 {
-	return owner_make(OWNER_GUEST + guest->id, page);
+	return owner_make(OWNER_GUEST + guest->id, page.nr);
 }
 
 #endif

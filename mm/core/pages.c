@@ -4,7 +4,7 @@ static struct run run_of(const struct guest *guest, const struct block *block, u
 			 buddy_pfn_t pfn, unsigned count)
 {
 	assert_locked(&block->lock);
-	return (struct run){ block_first_page(guest, block) + i, pfn, count };
+	return (struct run){ block_page(guest, block, i), pfn, count };
 }
 
 /* Clears entries that are all in one state, in adjacent frames or slots, and frees those. */

@@ -74,19 +74,19 @@ int placement_back_guest_nodes(struct guest *guest, struct error *error)
 }
 
 /* The pool node behind the guest node of a page, or else the first that the guest may use. */
-static unsigned local_node(const struct guest *guest, uint64_t page)
+static unsigned local_node(const struct guest *guest, guest_page_t page)
 {
 	buddy_nodes_t usable = cpuset(guest) & guest->pool->online;
 
 	for (unsigned i = 0; i < guest->config.nr_nodes; i++) {
-		if (page < guest->config.nodes[i].nr_pages)
+		if (page.nr < guest->config.nodes[i].nr_pages)
 			return guest->config.nodes[i].pool_node;
-		page -= guest->config.nodes[i].nr_pages;
+		page.nr -= guest->config.nodes[i].nr_pages;
 	}
 	return __builtin_ctzll(usable ? usable : cpuset(guest));
 }
 
-buddy_nodes_t placement_preferred(struct guest *guest, uint64_t page)
+buddy_nodes_t placement_preferred(struct guest *guest, guest_page_t page)
 {
 	struct policy policy = guest_policy(guest);
 	buddy_nodes_t nodes = policy.nodes & cpuset(guest);
@@ -96,7 +96,7 @@ buddy_nodes_t placement_preferred(struct guest *guest, uint64_t page)
 	if (policy.mode != BUDDY_POLICY_INTERLEAVE)
 		return nodes;
 	/* By blocks, so that interleaving keeps huge pages. */
-	return BIT(buddy_nth_node(nodes, page / BLOCK_PAGES));
+	return BIT(buddy_nth_node(nodes, page_block_index(page)));
 }
 
 /* Pinned frames are not movable, so the Movable zone is closed to them. */
@@ -106,7 +106,7 @@ enum buddy_zone placement_highest_zone(const struct guest *guest)
 		   guest->config.pin ? BUDDY_ZONE_HIGHMEM : BUDDY_ZONE_MOVABLE);
 }
 
-struct buddy_request placement_request(struct guest *guest, uint64_t page, unsigned order)
+struct buddy_request placement_request(struct guest *guest, guest_page_t page, unsigned order)
 {
 	struct policy policy = guest_policy(guest);
 
@@ -118,7 +118,7 @@ struct buddy_request placement_request(struct guest *guest, uint64_t page, unsig
 		.node = local_node(guest, page),
 		.policy = policy.mode,
 		.nodes = policy.nodes & cpuset(guest),
-		.index = page / BLOCK_PAGES,
+		.index = page_block_index(page),
 		.cpuset = allowed_under(guest, policy),
 		.zone_limit = guest->config.highest_zone + 1,
 	};
@@ -126,7 +126,8 @@ struct buddy_request placement_request(struct guest *guest, uint64_t page, unsig
 
 bool placement_allows_huge(struct guest *guest, uint64_t block_index)
 {
-	uint64_t first = block_index * BLOCK_PAGES, last = first + BLOCK_PAGES - 1;
+	guest_page_t first = { block_index * BLOCK_PAGES }, last = { first.nr + BLOCK_PAGES - 1 };
 
-	return last < guest->config.nr_pages && local_node(guest, first) == local_node(guest, last);
+	return last.nr < guest->config.nr_pages &&
+	       local_node(guest, first) == local_node(guest, last);
 }

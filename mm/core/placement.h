@@ -15,10 +15,10 @@ int placement_back_guest_nodes(struct guest *guest, struct error *error);
 struct policy placement_exchange_policy(struct guest *guest, struct policy policy);
 
 /* The nodes that the policy wants a page on. Anywhere else it is misplaced. */
-buddy_nodes_t placement_preferred(struct guest *guest, uint64_t page);
+buddy_nodes_t placement_preferred(struct guest *guest, guest_page_t page);
 enum buddy_zone placement_highest_zone(const struct guest *guest);
 /* A request for the frame behind a page, which does not wait. */
-struct buddy_request placement_request(struct guest *guest, uint64_t page, unsigned order);
+struct buddy_request placement_request(struct guest *guest, guest_page_t page, unsigned order);
 /* Whether one huge frame could back the whole block. */
 bool placement_allows_huge(struct guest *guest, uint64_t block_index);
 

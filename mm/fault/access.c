@@ -23,9 +23,10 @@ static int read_page(struct guest *guest, const uint8_t *from, uint8_t *data, si
 {
 	_Alignas(4096) uint8_t buffer[PAGE_BYTES];
 	struct swap_window window = { .data = buffer, .max_pages = 1 };
-	uint64_t page = guest_page_of(guest, from), offset = (uintptr_t)from % PAGE_BYTES;
-	struct block *block = block_lock(guest, page / BLOCK_PAGES);
-	unsigned i = page % BLOCK_PAGES;
+	guest_page_t page = guest_page_of(guest, from);
+	size_t offset = (uintptr_t)from % PAGE_BYTES;
+	struct block *block = block_lock(guest, page_block_index(page));
+	unsigned i = page_in_block(page);
 	int ret = 0;
 
 	while (entry_state(block_entry(block, i)) == PAGE_SWAPPED &&
@@ -140,14 +141,14 @@ int guest_try_write(struct guest *guest, uint8_t *span, const uint8_t *data, siz
 	bool has_frame = true;
 
 	for (size_t done = 0, chunk; has_frame && done < size; done += chunk) {
-		uint64_t page = guest_page_of(guest, span + done);
-		struct block *block = block_lock(guest, page / BLOCK_PAGES);
+		guest_page_t page = guest_page_of(guest, span + done);
+		struct block *block = block_lock(guest, page_block_index(page));
 
 		chunk = bytes_in_page((uintptr_t)span + done, size - done);
-		has_frame = entry_has_frame(block_entry(block, page % BLOCK_PAGES));
+		has_frame = entry_has_frame(block_entry(block, page_in_block(page)));
 		block_forget_tries(block);
 		if (has_frame)
-			memcpy(block_page_bytes(guest, block, page % BLOCK_PAGES) +
+			memcpy(block_page_bytes(guest, block, page_in_block(page)) +
 				       (uintptr_t)(span + done) % PAGE_BYTES,
 			       data + done, chunk);
 		block_unlock(block);
@@ -164,7 +165,7 @@ int guest_write(struct guest *guest, uint64_t address, const void *data, size_t 
 	if (!to)
 		return not_ram(guest, address, size, error);
 	for (size_t done = 0, chunk; !ret && done < size; done += chunk) {
-		uint64_t page = guest_page_of(guest, to + done);
+		guest_page_t page = guest_page_of(guest, to + done);
 
 		chunk = bytes_in_page(address + done, size - done);
 		populate_note_write(guest, page);

@@ -20,7 +20,7 @@ static void note_placement(struct guest *guest, struct block *block, unsigned i,
 	buddy_nodes_t node = BIT(buddy_node_of(guest->pool->buddy, pfn));
 
 	if (guest->pool->nr_nodes == 1 ||
-	    (placement_preferred(guest, block_first_page(guest, block) + i) & node))
+	    (placement_preferred(guest, block_page(guest, block, i)) & node))
 		return;
 	block->misplaced = true;
 	guest_wake_compactd(guest);
@@ -29,7 +29,7 @@ static void note_placement(struct guest *guest, struct block *block, unsigned i,
 static int alloc_huge(struct guest *guest, struct block *block, buddy_pfn_t *pfn)
 {
 	struct buddy_request request =
-		placement_request(guest, block_first_page(guest, block), BLOCK_ORDER);
+		placement_request(guest, block_page(guest, block, 0), BLOCK_ORDER);
 
 	return pressure_spare_for(guest) < BLOCK_PAGES ||
 			       buddy_alloc(guest->pool->buddy, &request, pfn)
@@ -66,9 +66,9 @@ static void leave_queue(const struct fault *fault)
 /* A guest that has just read the block before this one, or this one's start, is likely to go on. */
 static bool reads_in_order(const struct fault *fault, const struct block *block)
 {
-	unsigned i = fault->page % BLOCK_PAGES;
+	unsigned i = page_in_block(fault->page);
 
-	if (!fault->page || fault->page != fault->guest->loaded_end ||
+	if (!fault->page.nr || fault->page.nr != fault->guest->loaded_end ||
 	    block->stats[STAT_RESIDENT] != i)
 		return false;
 	if (!i)
@@ -131,7 +131,8 @@ static unsigned run_length(const struct fault *fault, const struct block *block,
 	else if (first)
 		end = MIN(end, i + swap_window_count(fault->window, block, i));
 	while (i + count < end && continues_run(block, i, count) &&
-	       (!mask_test(&block->ballooned, i + count) || i + count == fault->page % BLOCK_PAGES))
+	       (!mask_test(&block->ballooned, i + count) ||
+		i + count == page_in_block(fault->page)))
 		count++;
 	return count;
 }
@@ -157,7 +158,7 @@ static __attribute__((noinline)) int load_run(struct guest *guest, struct block 
 
 	unsigned done = pages_fill(guest, block, i, pfn, count, data);
 
-	guest->loaded_end = block_first_page(guest, block) + i + done;
+	guest->loaded_end = block_page(guest, block, i).nr + done;
 	pool_count(guest->pool, was_saved ? COUNT_snapshot_in : COUNT_zswpin, done);
 	if (was_saved)
 		prefetch_record(guest, block, i, done);
@@ -225,16 +226,16 @@ static int fill_range(struct fault *fault, struct block *block, unsigned i, unsi
 
 static unsigned cluster_end(const struct fault *fault)
 {
-	unsigned i = fault->page % BLOCK_PAGES;
+	unsigned i = page_in_block(fault->page);
 
 	return MIN(align_down(i, CLUSTER_PAGES) + CLUSTER_PAGES,
-		   fault->guest->config.nr_pages - (fault->page - i));
+		   fault->guest->config.nr_pages - (fault->page.nr - i));
 }
 
 static int fill_small(struct fault *fault, struct block *block)
 {
 	struct guest *guest = fault->guest;
-	unsigned i = fault->page % BLOCK_PAGES, first = i, end = i + 1;
+	unsigned i = page_in_block(fault->page), first = i, end = i + 1;
 	bool swapped = entry_state(block_entry(block, i)) == PAGE_SWAPPED;
 	int ret = 0;
 
@@ -243,7 +244,7 @@ static int fill_small(struct fault *fault, struct block *block)
 
 		if (ahead > 1 && pressure_spare_for(guest) >= ahead)
 			end = MIN(i + ahead,
-				  guest->config.nr_pages - block_first_page(guest, block));
+				  guest->config.nr_pages - block_page(guest, block, 0).nr);
 	} else if ((fault->cluster || swapped) &&
 		   (fault->from_reserve || pressure_spare_for(guest) >= CLUSTER_PAGES)) {
 		first = align_down(i, CLUSTER_PAGES);
@@ -269,7 +270,7 @@ static int fill_small(struct fault *fault, struct block *block)
 static int fill_locked(struct fault *fault, struct block *block)
 {
 	struct guest *guest = fault->guest;
-	unsigned i = fault->page % BLOCK_PAGES;
+	unsigned i = page_in_block(fault->page);
 
 	while (entry_state(block_entry(block, i)) == PAGE_SWAPPED) {
 		if (!fault->window)
@@ -323,7 +324,7 @@ static int fill_locked(struct fault *fault, struct block *block)
 /* Returns NULL if the fault may not wait for a file, and the lock's holder does. */
 static struct block *lock_block(const struct fault *fault)
 {
-	uint64_t index = fault->page / BLOCK_PAGES;
+	uint64_t index = page_block_index(fault->page);
 	struct block *block =
 		block_lock_unless(fault->guest, index, IO_SNAPSHOT | (fault->window ? 0 : IO_SWAP));
 
@@ -361,7 +362,7 @@ void fault_fill_ahead(struct guest *guest, uint64_t index, const struct page_mas
 	struct block *block = block_lock(guest, index);
 
 	for_each_mask_run(i, count, pages) {
-		fault.page = index * BLOCK_PAGES + i;
+		fault.page = block_page(guest, block, i);
 		if (pressure_spare_for(guest) < count || fill_range(&fault, block, i, i + count))
 			break;
 	}

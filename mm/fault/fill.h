@@ -14,7 +14,7 @@
 
 struct fault {
 	struct guest *guest;
-	uint64_t page;
+	guest_page_t page;
 	bool cluster;               /* back its neighbours too */
 	bool may_allocate;          /* it would overtake nobody in the queue */
 	bool from_reserve;          /* go below the min watermark */

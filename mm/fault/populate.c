@@ -62,7 +62,7 @@ static int exchange_frames(struct fault *fault)
 	return ret;
 }
 
-int populate_page(struct guest *guest, uint64_t page, bool cluster, struct error *error)
+int populate_page(struct guest *guest, guest_page_t page, bool cluster, struct error *error)
 {
 	_Alignas(4096) uint8_t buffer[CLUSTER_PAGES * PAGE_BYTES];
 	struct swap_window window = { .data = buffer, .max_pages = CLUSTER_PAGES };
@@ -92,19 +92,19 @@ int populate_guest(struct guest *guest, struct error *error)
 {
 	int ret = 0;
 
-	for (uint64_t page = 0; !ret && page < guest->config.nr_pages;) {
-		struct block *block = block_lock(guest, page / BLOCK_PAGES);
+	for (guest_page_t page = { 0 }; !ret && page.nr < guest->config.nr_pages;) {
+		struct block *block = block_lock(guest, page_block_index(page));
 		struct page_mask resident = block_resident_pages(block);
 
 		/* A clone keeps its balloon, unless it is pinned. */
 		if (!guest->config.pin)
 			resident = mask_with(resident, &block->ballooned);
 
-		unsigned missing = mask_next(&resident, page % BLOCK_PAGES, false);
+		unsigned missing = mask_next(&resident, page_in_block(page), false);
 
 		block_unlock(block);
-		page = align_down(page, BLOCK_PAGES) + missing;
-		if (missing < BLOCK_PAGES && page < guest->config.nr_pages)
+		page.nr = align_down(page.nr, BLOCK_PAGES) + missing;
+		if (missing < BLOCK_PAGES && page.nr < guest->config.nr_pages)
 			ret = populate_page(guest, page, true, error);
 		if (!ret && guest->killed)
 			ret = fail(error, ENOMEM, "%s was killed for lack of memory as it started",
@@ -176,9 +176,9 @@ void populate_wipe(struct guest *guest)
 	guest->loader->restarting = true;
 }
 
-void populate_note_write(struct guest *guest, uint64_t page)
+void populate_note_write(struct guest *guest, guest_page_t page)
 {
-	bitmap_assign(guest->loader->blocks, page / BLOCK_PAGES, true);
+	bitmap_assign(guest->loader->blocks, page_block_index(page), true);
 }
 
 void populate_end_restart(struct guest *guest)

@@ -8,7 +8,7 @@ void populate_create(struct guest *guest);
 void populate_destroy(struct guest *guest);
 
 /* With `cluster`, its neighbours too. */
-int populate_page(struct guest *guest, uint64_t page, bool cluster, struct error *error);
+int populate_page(struct guest *guest, guest_page_t page, bool cluster, struct error *error);
 int populate_guest(struct guest *guest, struct error *error);
 /* For a clone: the pages that it is likely to touch first, if the pool has room for them. */
 void populate_prefetch(struct guest *guest);
@@ -20,7 +20,7 @@ void populate_prefetch(struct guest *guest);
  * has no frame gets one in exchange for one that the loader does not use.
  */
 void populate_wipe(struct guest *guest);
-void populate_note_write(struct guest *guest, uint64_t page);
+void populate_note_write(struct guest *guest, guest_page_t page);
 void populate_end_restart(struct guest *guest);
 
 #endif

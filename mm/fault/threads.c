@@ -23,7 +23,7 @@ struct slow_thread {
 };
 
 struct pending {
-	uint64_t page;
+	guest_page_t page;
 	bool cluster;
 };
 
@@ -103,9 +103,9 @@ static void wait_until_dying(struct guest *guest)
 }
 
 /* The map does not know of this page of zeros. Only a reset or the guest's end removes it. */
-static void end_with_zeros(struct guest *guest, uint64_t page)
+static void end_with_zeros(struct guest *guest, guest_page_t page)
 {
-	struct block *block = block_lock(guest, page / BLOCK_PAGES);
+	struct block *block = block_lock(guest, page_block_index(page));
 
 	pages_activate(guest, block, &ALL_PAGES);
 	mapping_wake_with_zeros(guest->mapping, page);
@@ -222,7 +222,7 @@ static bool hand_over(struct guest *guest, struct pending pending)
 
 static bool serve_quickly(struct guest *guest, struct pending pending, struct around *around)
 {
-	uint64_t index = pending.page / BLOCK_PAGES;
+	uint64_t index = page_block_index(pending.page);
 	struct fault fault = { .guest = guest,
 			       .page = pending.page,
 			       .cluster = pending.cluster,
@@ -244,15 +244,16 @@ static void fault_main(void *argument)
 	struct guest *guest = argument;
 	struct pollfd fds[] = { { mapping_fault_fd(guest->mapping), POLLIN, 0 },
 				{ guest->faults->stop_doorbell, POLLIN, 0 } };
-	uint64_t page, last_block = UINT64_MAX;
+	uint64_t last_block = UINT64_MAX;
 	struct around around = { 0 };
+	guest_page_t page;
 
 	while (poll(fds, ARRAY_SIZE(fds), -1) < 0 || !fds[1].revents) {
 		while (mapping_next_fault(guest->mapping, &page)) {
 			/* After a second fault in one block, its neighbours will follow. */
-			struct pending pending = { page, page / BLOCK_PAGES == last_block };
+			struct pending pending = { page, page_block_index(page) == last_block };
 
-			last_block = page / BLOCK_PAGES;
+			last_block = page_block_index(page);
 			pool_count(guest->pool, COUNT_pgfault, 1);
 			if (!serve_quickly(guest, pending, &around) && !hand_over(guest, pending))
 				serve_slowly(guest, pending);

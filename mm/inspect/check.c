@@ -7,27 +7,28 @@
 static int check_entry(struct guest *guest, const struct block *block, unsigned i,
 		       struct error *error)
 {
-	uint64_t page = block_first_page(guest, block) + i;
+	guest_page_t page = block_page(guest, block, i);
 	entry_t entry = block_entry(block, i);
 	uint32_t number = entry_number(entry);
 	struct pool *pool = guest->pool;
 	struct buddy_frame_info info;
 
 	if (entry_state(entry) == PAGE_SWAPPED && !swap_audit_claim(pool, number))
-		return fail(error, EUCLEAN, "page %#lx does not own its swap slot %#x", page,
+		return fail(error, EUCLEAN, "page %#lx does not own its swap slot %#x", page.nr,
 			    number);
 	if (entry_state(entry) == PAGE_STORED && !store_audit_claim(pool, number))
 		return fail(error, EUCLEAN, "page %#lx refers to stored page %#x, which is free",
-			    page, number);
+			    page.nr, number);
 	if (!entry_has_frame(entry))
 		return 0;
 	buddy_frame_info(pool->buddy, number, &info);
 	if (info.state != BUDDY_FRAME_ALLOCATED || info.head != number ||
 	    info.owner != guest_owner(guest, page) || info.order != (block->huge ? BLOCK_ORDER : 0))
-		return fail(error, EUCLEAN, "page %#lx does not own its frame %#x", page, number);
+		return fail(error, EUCLEAN, "page %#lx does not own its frame %#x", page.nr,
+			    number);
 	if (arena_is_prepared(pool->arena, number) != (entry_state(entry) == PAGE_INACTIVE))
 		return fail(error, EUCLEAN, "page %#lx and the arena disagree about frame %#x",
-			    page, number);
+			    page.nr, number);
 	return 0;
 }
 
@@ -51,7 +52,7 @@ static bool counts_match(const struct block *block)
 
 static int check_block(struct guest *guest, const struct block *block, struct error *error)
 {
-	uint64_t first = block_first_page(guest, block);
+	uint64_t first = block_page(guest, block, 0).nr;
 	struct page_mask active = block_pages_in(block, PAGE_ACTIVE);
 	/* The converse need not hold: the host may have swapped a page out itself. */
 	struct page_mask stray = mask_without(
@@ -135,12 +136,12 @@ static bool is_leaked(struct pool *pool, const struct buddy_frame_info *info)
 		return owner_kind(info->owner) == OWNER_STORE && !store_owns_frame(pool, info);
 
 	struct guest *guest = pool_get_guest(pool, info->owner);
-	uint64_t page = owner_index(info->owner);
+	guest_page_t page = owner_page(info->owner);
 	bool leaked;
 
-	if (guest && page < guest->config.nr_pages) {
-		struct block *block = block_lock(guest, page / BLOCK_PAGES);
-		entry_t entry = block_entry(block, page % BLOCK_PAGES);
+	if (guest && page.nr < guest->config.nr_pages) {
+		struct block *block = block_lock(guest, page_block_index(page));
+		entry_t entry = block_entry(block, page_in_block(page));
 
 		leaked = (!entry_has_frame(entry) || entry_number(entry) != info->head) &&
 			 still_owned(pool, info);

@@ -29,9 +29,9 @@ struct pagemap_entry {
 	unsigned order;
 };
 
-void pagemap_count(struct guest *guest, uint64_t first_page, uint64_t nr_pages,
+void pagemap_count(struct guest *guest, guest_page_t page, uint64_t nr_pages,
 		   struct pagemap_totals *totals);
-struct pagemap_entry pagemap_entry(struct guest *guest, uint64_t page);
+struct pagemap_entry pagemap_entry(struct guest *guest, guest_page_t page);
 
 /* Verifies the allocator, the arena, guests' maps, the store and swap, while guests run. */
 int check_pool(struct pool *pool, struct error *error);

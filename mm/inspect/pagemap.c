@@ -24,30 +24,29 @@ static void count_block(struct guest *guest, const struct block *block, unsigned
 	}
 }
 
-void pagemap_count(struct guest *guest, uint64_t first_page, uint64_t nr_pages,
+void pagemap_count(struct guest *guest, guest_page_t page, uint64_t nr_pages,
 		   struct pagemap_totals *totals)
 {
 	memset(totals, 0, sizeof(*totals));
-	for (uint64_t page = first_page, end = first_page + nr_pages, count; page < end;
-	     page += count) {
-		struct block *block = block_lock(guest, page / BLOCK_PAGES);
+	for (uint64_t count; nr_pages; nr_pages -= count, page.nr += count) {
+		struct block *block = block_lock(guest, page_block_index(page));
 
-		count = MIN(end - page, BLOCK_PAGES - page % BLOCK_PAGES);
-		count_block(guest, block, page % BLOCK_PAGES, count, totals);
+		count = MIN(nr_pages, BLOCK_PAGES - page_in_block(page));
+		count_block(guest, block, page_in_block(page), count, totals);
 		block_unlock(block);
 	}
 }
 
-struct pagemap_entry pagemap_entry(struct guest *guest, uint64_t page)
+struct pagemap_entry pagemap_entry(struct guest *guest, guest_page_t page)
 {
-	struct block *block = block_lock(guest, page / BLOCK_PAGES);
-	entry_t entry = block_entry(block, page % BLOCK_PAGES);
+	struct block *block = block_lock(guest, page_block_index(page));
+	entry_t entry = block_entry(block, page_in_block(page));
 	struct pagemap_entry result = {
 		.resident = entry_has_frame(entry),
-		.ballooned = mask_test(&block->ballooned, page % BLOCK_PAGES),
+		.ballooned = mask_test(&block->ballooned, page_in_block(page)),
 		.swapped = entry_state(entry) == PAGE_SWAPPED,
 		.stored = entry_state(entry) == PAGE_STORED,
-		.saved = mask_test(&block->saved, page % BLOCK_PAGES),
+		.saved = mask_test(&block->saved, page_in_block(page)),
 		.pfn = entry_number(entry),
 		.order = block->huge ? BLOCK_ORDER : 0,
 	};

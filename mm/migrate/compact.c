@@ -101,17 +101,18 @@ static bool move_guest_frame(struct pool *pool, const struct buddy_frame_info *i
 			     buddy_pfn_t pfn)
 {
 	struct guest *guest = pool_get_guest(pool, info->owner);
-	uint64_t page = owner_index(info->owner);
+	guest_page_t page = owner_page(info->owner);
 	int ret = -ESTALE;
-	struct block *block = guest && page < guest->config.nr_pages
-				      ? block_lock_unless(guest, page / BLOCK_PAGES, IO_SNAPSHOT)
-				      : NULL;
+	struct block *block =
+		guest && page.nr < guest->config.nr_pages
+			? block_lock_unless(guest, page_block_index(page), IO_SNAPSHOT)
+			: NULL;
 
 	if (block) {
-		entry_t entry = block_entry(block, page % BLOCK_PAGES);
+		entry_t entry = block_entry(block, page_in_block(page));
 
 		if (!block->huge && entry_has_frame(entry) && entry_number(entry) == info->head)
-			ret = move_page_to(guest, block, page % BLOCK_PAGES, pfn) ? 0 : -EIO;
+			ret = move_page_to(guest, block, page_in_block(page), pfn) ? 0 : -EIO;
 		block_unlock(block);
 	}
 	if (guest)

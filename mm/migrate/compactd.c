@@ -63,7 +63,7 @@ static buddy_nodes_t visit_active_block(struct guest *guest, struct block *block
 	struct migration migration = MIGRATION_OF_MISPLACED;
 
 	if (block->misplaced && !guest->config.pin &&
-	    has_room(guest, placement_preferred(guest, block_first_page(guest, block))))
+	    has_room(guest, placement_preferred(guest, block_page(guest, block, 0))))
 		move_block(guest, block, &migration);
 
 	buddy_nodes_t node = collapse_node(guest, block);

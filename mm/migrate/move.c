@@ -4,7 +4,7 @@
 #include "mm/core/placement.h"
 #include "mm/store/store.h"
 
-static int alloc_frame(struct guest *guest, uint64_t page, unsigned order, buddy_nodes_t nodes,
+static int alloc_frame(struct guest *guest, guest_page_t page, unsigned order, buddy_nodes_t nodes,
 		       buddy_pfn_t *pfn)
 {
 	struct buddy_request request = placement_request(guest, page, order);
@@ -56,7 +56,7 @@ int move_collapse(struct guest *guest, struct block *block, buddy_nodes_t nodes)
 {
 	struct pool *pool = guest->pool;
 	buddy_pfn_t pfn;
-	int ret = alloc_frame(guest, block_first_page(guest, block), BLOCK_ORDER, nodes, &pfn);
+	int ret = alloc_frame(guest, block_page(guest, block, 0), BLOCK_ORDER, nodes, &pfn);
 
 	assert(!block->huge && block->stats[STAT_RESIDENT] == BLOCK_PAGES);
 	if (ret)
@@ -86,12 +86,12 @@ static unsigned move_to_huge_frame(struct guest *guest, struct block *block, bud
 
 	if (!block->huge)
 		return move_collapse(guest, block, nodes) ? 0 : BLOCK_PAGES;
-	if (alloc_frame(guest, block_first_page(guest, block), BLOCK_ORDER, nodes, &pfn))
+	if (alloc_frame(guest, block_page(guest, block, 0), BLOCK_ORDER, nodes, &pfn))
 		return 0;
 	return move_run(guest, block, 0, pfn, BLOCK_PAGES, BLOCK_ORDER);
 }
 
-static buddy_nodes_t destination(struct guest *guest, uint64_t page,
+static buddy_nodes_t destination(struct guest *guest, guest_page_t page,
 				 const struct migration *migration)
 {
 	if (migration->only_misplaced)
@@ -102,7 +102,6 @@ static buddy_nodes_t destination(struct guest *guest, uint64_t page,
 static struct page_mask select_pages(struct guest *guest, const struct block *block,
 				     const struct migration *migration)
 {
-	uint64_t first = block_first_page(guest, block);
 	unsigned step = block->huge ? BLOCK_PAGES : 1;
 	struct page_mask mask = { 0 };
 
@@ -117,7 +116,8 @@ static struct page_mask select_pages(struct guest *guest, const struct block *bl
 		buddy_nodes_t node = BIT(buddy_node_of(guest->pool->buddy, pfn));
 
 		if ((node & migration->from) &&
-		    !(migration->only_misplaced && (node & placement_preferred(guest, first + i))))
+		    !(migration->only_misplaced &&
+		      (node & placement_preferred(guest, block_page(guest, block, i)))))
 			mask_assign(&mask, i, step, true);
 	}
 	return mask;
@@ -128,14 +128,14 @@ static unsigned move_to_small_frames(struct guest *guest, struct block *block,
 				     const struct page_mask *mask,
 				     const struct migration *migration)
 {
-	uint64_t first = block_first_page(guest, block);
 	buddy_pfn_t frames[BLOCK_PAGES];
 	struct page_mask moving = { 0 };
 	unsigned moved = 0;
 
 	for_each_mask_page(i, mask) {
-		if (alloc_frame(guest, first + i, 0, destination(guest, first + i, migration),
-				&frames[i]))
+		guest_page_t page = block_page(guest, block, i);
+
+		if (alloc_frame(guest, page, 0, destination(guest, page, migration), &frames[i]))
 			break;
 		mask_assign(&moving, i, 1, true);
 	}
@@ -155,11 +155,10 @@ static unsigned move_to_small_frames(struct guest *guest, struct block *block,
 void move_block(struct guest *guest, struct block *block, struct migration *migration)
 {
 	const struct page_mask mask = select_pages(guest, block, migration);
-	uint64_t first = block_first_page(guest, block);
-	buddy_nodes_t nodes = destination(guest, first, migration);
+	buddy_nodes_t nodes = destination(guest, block_page(guest, block, 0), migration);
 	unsigned count = mask_count(&mask), moved = 0;
 
-	if (count == BLOCK_PAGES && placement_allows_huge(guest, first / BLOCK_PAGES))
+	if (count == BLOCK_PAGES && placement_allows_huge(guest, block_index(guest, block)))
 		moved = move_to_huge_frame(guest, block, nodes);
 	/* A huge page is split only if all of it will then find room. */
 	if (count && !moved &&

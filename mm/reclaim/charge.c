@@ -100,7 +100,7 @@ void charges_gather(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone high
 		if (would_help && charge.nr_pages > charges->victim_pages && !guest->killed &&
 		    !guest->config.pin && guest_used_pages(guest) > guest->config.min_pages) {
 			charges_release(charges);
-			charges->victim = pool_get_guest(pool, guest_owner(guest, 0));
+			charges->victim = pool_get_guest(pool, guest_owner(guest, guest_page(0)));
 			charges->victim_pages = charge.nr_pages;
 		}
 	}

@@ -114,7 +114,7 @@ static void evict_by_need(struct pool *pool, struct pageout *pageout)
 	for_each_guest_in(guest, pool, &pool->resident_guests)
 		if (pageout_suits_guest(pageout, guest))
 			payers[count++] =
-				(struct payer){ guest_owner(guest, 0),
+				(struct payer){ guest_owner(guest, guest_page(0)),
 						(double)(isolate_max_pages(guest) +
 							 workingset_missing_pages(guest)) /
 							guest->config.shares };

@@ -18,7 +18,7 @@
 #define PAUSED_RETRY_MS 250
 #define PAUSED_MS_PER_MS_OF_PASS 200 /* of CPU time */
 
-static int alloc_slowly(struct reclaim_caller *caller, uint64_t page, buddy_pfn_t *pfn)
+static int alloc_slowly(struct reclaim_caller *caller, guest_page_t page, buddy_pfn_t *pfn)
 {
 	struct buddy_request request = placement_request(caller->guest, page, 0);
 
@@ -42,7 +42,7 @@ static bool is_worth_retrying(const struct reclaim_caller *caller, uint64_t *ver
 		reclaim_has_hope(guest->pool, guest_allowed_nodes(guest), guest));
 }
 
-int frame_alloc_once(struct guest *guest, uint64_t page, buddy_pfn_t *pfn)
+int frame_alloc_once(struct guest *guest, guest_page_t page, buddy_pfn_t *pfn)
 {
 	for (uint64_t verdict_ms = 0; !guest->killed;) {
 		struct reclaim_caller caller = { .guest = guest };
@@ -162,7 +162,8 @@ bool frame_wait_has_turn(struct frame_wait *wait)
 	return guest && waiter_place(guest->pool, &wait->waiter) == WAITER_HAS_TURN;
 }
 
-bool frame_wait_round(struct frame_wait *wait, struct guest *guest, uint64_t page, buddy_pfn_t *pfn)
+bool frame_wait_round(struct frame_wait *wait, struct guest *guest, guest_page_t page,
+		      buddy_pfn_t *pfn)
 {
 	struct reclaim_caller caller = { .guest = guest,
 					 .wants_working_set = wait->wants_working_set,

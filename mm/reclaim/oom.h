@@ -18,12 +18,12 @@ struct frame_wait {
 };
 
 /* One round: gets a frame, or sleeps until something may have changed. */
-must_check bool frame_wait_round(struct frame_wait *wait, struct guest *guest, uint64_t page,
+must_check bool frame_wait_round(struct frame_wait *wait, struct guest *guest, guest_page_t page,
 				 buddy_pfn_t *pfn);
 bool frame_wait_has_turn(struct frame_wait *wait);
 void frame_wait_end(struct frame_wait *wait);
 
 /* For a caller who cannot wait for ever: the allocator's slow path, outside the queue. */
-must_check int frame_alloc_once(struct guest *guest, uint64_t page, buddy_pfn_t *pfn);
+must_check int frame_alloc_once(struct guest *guest, guest_page_t page, buddy_pfn_t *pfn);
 
 #endif

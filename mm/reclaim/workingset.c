@@ -48,7 +48,7 @@ void workingset_note_refault(struct guest *guest, struct block *block, unsigned 
 		return;
 	if (nr_pages == 1)
 		reclaim->recent_faults[reclaim->nr_faults++ % NR_RECENT_FAULTS] =
-			block_first_page(guest, block) + i + 1;
+			block_page(guest, block, i).nr + 1;
 	reclaim->refault_distance = refault_distance(guest, block);
 	if (!would_have_fitted(guest, block))
 		return;
@@ -69,7 +69,7 @@ uint64_t workingset_missing_pages(const struct guest *guest)
 
 struct page_mask workingset_recent_pages(const struct guest *guest, const struct block *block)
 {
-	uint32_t first = block_first_page(guest, block);
+	uint32_t first = block_page(guest, block, 0).nr;
 	struct page_mask pages = { 0 };
 
 	for (unsigned n = 0; block->pages && n < NR_RECENT_FAULTS; n++) {

@@ -30,7 +30,7 @@ static int put_page(struct guest *guest, struct block *block, unsigned i,
 	const uint8_t *page = block_page_bytes(guest, block, i);
 	struct pool *pool = guest->pool;
 
-	request->owner = guest_owner(guest, block_first_page(guest, block) + i);
+	request->owner = guest_owner(guest, block_page(guest, block, i));
 	request->frame = entry_number(block_entry(block, i));
 	request->gives_frame = request->took_frame = false;
 

@@ -67,7 +67,7 @@ void writeback_note(struct guest *guest, struct block *block, unsigned node)
 	writeback_forget(guest, block);
 	block->writeback_entry = zalloc(sizeof(*block->writeback_entry));
 	*block->writeback_entry = (struct writeback_entry){
-		.owner = guest_owner(guest, block_first_page(guest, block)),
+		.owner = guest_owner(guest, block_page(guest, block, 0)),
 		.stored_ms = now_ms(),
 		.node = node,
 	};
@@ -228,8 +228,8 @@ static void visit_owner(struct pool *pool, uint64_t owner, visit_fn *visit, stru
 
 	if (!guest)
 		return;
-	if (owner_index(owner) / BLOCK_PAGES < guest->nr_blocks)
-		visit_block(guest, owner_index(owner) / BLOCK_PAGES, visit, choice);
+	if (page_block_index(owner_page(owner)) < guest->nr_blocks)
+		visit_block(guest, page_block_index(owner_page(owner)), visit, choice);
 	guest_put(guest);
 }
 

@@ -11,7 +11,7 @@
 static bool is_ram(const struct guest *guest, const struct virtq_segment *segment)
 {
 	struct guest_extent ram[2];
-	unsigned count = guest_extents(0, guest_config(guest)->nr_pages, ram);
+	unsigned count = guest_extents(guest_page(0), guest_config(guest)->nr_pages, ram);
 	const uint8_t *bytes = guest_span(guest, 0, 1);
 
 	for (unsigned i = 0; i < count; bytes += ram[i++].size_bytes) {

@@ -210,7 +210,7 @@ static void make_memory_map(struct loader *loader)
 	add_to_map(loader, acpi_end, LOW_RAM_END, E820_RAM);
 	add_to_map(loader, LOW_RAM_END, MIB, E820_RESERVED);
 	add_to_map(loader, MIB, low_ram_end(loader), E820_RAM);
-	if (guest_extents(0, guest_config(loader->guest)->nr_pages, ram) == 2)
+	if (guest_extents(guest_page(0), guest_config(loader->guest)->nr_pages, ram) == 2)
 		add_to_map(loader, ram[1].address, ram[1].address + ram[1].size_bytes, E820_RAM);
 }
 

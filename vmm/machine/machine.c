@@ -28,7 +28,8 @@ static void power_happened(struct power *power, enum power_event event)
 static int add_memory(struct machine *machine, struct error *error)
 {
 	struct guest_extent extents[2];
-	unsigned count = guest_extents(0, guest_config(machine->guest)->nr_pages, extents);
+	unsigned count =
+		guest_extents(guest_page(0), guest_config(machine->guest)->nr_pages, extents);
 
 	for (unsigned i = 0; i < count; i++) {
 		struct kvm_userspace_memory_region region = {

@@ -224,8 +224,9 @@ static int run_frame(struct call *call)
 					 info.flags ? flags : "none", "owner",
 					 pool_describe_owner(call->pool, info.owner).text));
 	if (owner_kind(info.owner) >= OWNER_GUEST)
-		set_number(call->result, "address",
-			   guest_page_address(owner_index(info.owner) + pfn - info.head));
+		set_number(
+			call->result, "address",
+			guest_page_address(guest_page(owner_index(info.owner) + pfn - info.head)));
 	return 0;
 }
 

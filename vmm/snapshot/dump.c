@@ -156,7 +156,7 @@ static Elf64_Phdr load_segment(uint64_t offset, uint64_t virtual, uint64_t physi
 static unsigned describe_memory(const struct dump *dump, uint64_t nr_pages, Elf64_Phdr segments[3])
 {
 	struct guest_extent extents[2];
-	unsigned nr_extents = guest_extents(0, nr_pages, extents), count = 0;
+	unsigned nr_extents = guest_extents(guest_page(0), nr_pages, extents), count = 0;
 	uint64_t offset = DATA_OFFSET;
 
 	for (unsigned i = 0; i < nr_extents; offset += extents[i++].size_bytes) {

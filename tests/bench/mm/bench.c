@@ -141,7 +141,7 @@ static void scatter(void)
 	double begun_us = wall_us();
 
 	for (uint64_t page = 0; page < SCATTER_PAGES; page += 2)
-		rig_expect_success(populate_page(filled, page, false, &error), &error);
+		rig_expect_success(populate_page(filled, guest_page(page), false, &error), &error);
 	report("fill", (wall_us() - begun_us) * 2 / SCATTER_PAGES);
 	report("demand", touch_across_blocks(rig_page(faulting, 0)));
 	writer_stop(&writer);

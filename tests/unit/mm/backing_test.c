@@ -57,7 +57,7 @@ TEST(frames_come_as_zeros_however_many_of_them_were_idle)
 
 	for (unsigned n = 0; n < 2 * 3 * 3; n++) {
 		struct bare bare = bare_create(n % 2);
-		struct run run = { 0, 0, wanted[n / 6] };
+		struct run run = { { 0 }, 0, wanted[n / 6] };
 
 		leave_secret(bare.arena, 0, idle[n / 2 % 3]);
 		assert_int_equal(mapping_fill(bare.mapping, run, NULL), run.count);
@@ -75,7 +75,7 @@ TEST(frames_come_as_zeros_however_many_of_them_were_idle)
 TEST(a_huge_page_that_another_frame_left_comes_as_zeros)
 {
 	struct bare bare = bare_create(false);
-	struct run run = { 0, 0, BLOCK_PAGES };
+	struct run run = { { 0 }, 0, BLOCK_PAGES };
 
 	leave_secret(bare.arena, BLOCK_PAGES, BLOCK_PAGES);
 	assert_int_equal(mapping_fill(bare.mapping, run, NULL), BLOCK_PAGES);
@@ -86,7 +86,7 @@ TEST(a_huge_page_that_another_frame_left_comes_as_zeros)
 TEST(a_refused_fill_leaves_no_data_for_the_next)
 {
 	uint8_t *data = must(aligned_alloc(PAGE_BYTES, BLOCK_BYTES));
-	struct run run = { 0, 0, BLOCK_PAGES };
+	struct run run = { { 0 }, 0, BLOCK_PAGES };
 
 	memset(data, SECRET, BLOCK_BYTES);
 	for (unsigned n = 0; n < 4; n++) {
@@ -116,12 +116,12 @@ TEST(idle_pages_go_back_to_the_host)
 
 static void expect_round_trips(void)
 {
-	static const struct run runs[] = { { 5, 9, 40 },
-					   { BLOCK_PAGES, BLOCK_PAGES, BLOCK_PAGES } };
+	static const struct run runs[] = { { { 5 }, 9, 40 },
+					   { { BLOCK_PAGES }, BLOCK_PAGES, BLOCK_PAGES } };
 	struct bare bare = bare_create(false);
 
 	for (const struct run *run = runs; run < runs + ARRAY_SIZE(runs); run++) {
-		uint8_t *bytes = bare.base + run->page * PAGE_BYTES;
+		uint8_t *bytes = bare.base + run->page.nr * PAGE_BYTES;
 		size_t size = run->count * PAGE_BYTES;
 
 		assert_int_equal(mapping_fill(bare.mapping, *run, NULL), run->count);
@@ -180,7 +180,7 @@ TEST(small_pages_from_the_host_are_counted_as_small_and_repaired)
 	assert_int_equal(host_huge_pages(), 0);
 	/* The second block leaves page tables behind, in the guest's range and in the arena. */
 	deactivate_block(guest, 1);
-	balloon_report_free(guest, BLOCK_PAGES, BLOCK_PAGES);
+	balloon_report_free(guest, guest_page(BLOCK_PAGES), BLOCK_PAGES);
 	assert_int_equal(prctl(PR_SET_THP_DISABLE, 0, 0, 0, 0), 0);
 	wait_until_huge(guest, BLOCK_PAGES);
 	assert_true(pages_contain(guest, 0, BLOCK_PAGES, SECRET));

@@ -164,7 +164,8 @@ static void fill_with_noise(void *guest)
 			for (unsigned i = 0; i < nr_hot; i++)
 				*rig_page(guest, i * BLOCK_PAGES) = 1;
 			for (unsigned i = 0; i < nr_hot; i++)
-				all_there &= pagemap_entry(guest, i * BLOCK_PAGES).resident;
+				all_there &=
+					pagemap_entry(guest, guest_page(i * BLOCK_PAGES)).resident;
 		}
 	}
 }

@@ -39,7 +39,7 @@ TEST(a_span_is_ram_in_one_piece_or_nothing)
 	assert_non_null(guest_span(guest, GUEST_HOLE_START - 8, 8));
 	assert_null(guest_span(guest, GUEST_HOLE_START - 8, 9));
 	assert_null(guest_span(guest, GUEST_HOLE_END - 1, 1));
-	assert_int_equal(guest_page_of(guest, guest_span(guest, GUEST_HOLE_END, GIB)),
+	assert_int_equal(guest_page_of(guest, guest_span(guest, GUEST_HOLE_END, GIB)).nr,
 			 PAGES(GUEST_HOLE_START));
 	assert_null(guest_span(guest, GUEST_HOLE_END, GIB + 1));
 	assert_null(guest_span(guest, 8, UINT64_MAX));

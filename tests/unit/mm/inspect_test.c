@@ -88,7 +88,7 @@ static void fault_and_free(void *argument)
 	struct busy *busy = argument;
 
 	for (uint64_t page = 0; !busy->stopping; page = (page + 97) % PAGES(8 * MIB)) {
-		balloon_report_free(busy->guest, page, 1);
+		balloon_report_free(busy->guest, guest_page(page), 1);
 		write_pages(busy->guest, page, 1, 1);
 	}
 }
@@ -161,12 +161,13 @@ TEST(reports_change_nothing)
 	take_snapshot(guest, &before);
 	for (size_t i = 0; i < ARRAY_SIZE(reports); i++)
 		json_decref(reports[i](pool_buddy(pool)));
-	pagemap_count(guest, 0, PAGES(16 * MIB), &totals);
+	pagemap_count(guest, guest_page(0), PAGES(16 * MIB), &totals);
 	assert_int_equal(totals.resident, PAGES(6 * MIB));
 	assert_int_equal(totals.swapped, BLOCK_PAGES);
 	assert_int_equal(pool_totals(pool).ballooned, 10);
 	for (uint64_t i = 0; i < guest->nr_blocks; i++) {
-		assert_int_equal(pagemap_entry(guest, i * BLOCK_PAGES).resident, i && i < 4);
+		assert_int_equal(pagemap_entry(guest, guest_page(i * BLOCK_PAGES)).resident,
+				 i && i < 4);
 		assert_int_equal(guest_read(guest, i * BLOCK_BYTES, &byte, 1, &error), 0);
 		assert_int_equal(byte, i < 4);
 	}

@@ -116,7 +116,7 @@ TEST(compaction_makes_whole_blocks_of_scattered_frames)
 	struct error error;
 
 	for (uint64_t page = 0; page < PAGES(16 * MIB); page += 16)
-		balloon_report_free(guest, page, 12);
+		balloon_report_free(guest, guest_page(page), 12);
 	assert_int_equal(pool_compact(pool, BIT(0), &moved, NULL, &error), 0);
 	/* What is left of eight blocks fits in two, and one more for each end of the zones. */
 	assert_in_range(at_first - free_blocks(pool), 2, 4);
@@ -130,10 +130,10 @@ TEST(a_split_block_is_collapsed_once_it_is_full_again)
 	struct pool *pool = POOL(.size_bytes = 32 * MIB);
 	struct guest *guest = written_guest(pool, BLOCK_BYTES, 1);
 
-	balloon_report_free(guest, 7, 1);
-	assert_int_equal(pagemap_entry(guest, 0).order, 0);
+	balloon_report_free(guest, guest_page(7), 1);
+	assert_int_equal(pagemap_entry(guest, guest_page(0)).order, 0);
 	write_pages(guest, 7, 1, 1);
-	wait_for(pagemap_entry(guest, 0).order == BLOCK_ORDER);
+	wait_for(pagemap_entry(guest, guest_page(0)).order == BLOCK_ORDER);
 	assert_true(pages_contain(guest, 0, BLOCK_PAGES, 1));
 	end_all(pool);
 }

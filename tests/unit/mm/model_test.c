@@ -179,7 +179,7 @@ static void step(struct vcpu *vcpu)
 	} else if (action == 8) {
 		surrender(life, first, end, seed);
 	} else {
-		balloon_report_free(life->guest, first, end - first);
+		balloon_report_free(life->guest, guest_page(first), end - first);
 		memset(&life->stamps[first], 0, (end - first) * sizeof(uint64_t));
 	}
 }

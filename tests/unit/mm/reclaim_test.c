@@ -125,7 +125,7 @@ static void feed(struct guest *hog, struct guest *first)
 {
 	unsigned before = nr_sleeps[guest_id(first)];
 
-	balloon_report_free(hog, guest_stat(hog, STAT_RESIDENT) - 1, 1);
+	balloon_report_free(hog, guest_page(guest_stat(hog, STAT_RESIDENT) - 1), 1);
 	wait_for(is_served(first) || nr_sleeps[guest_id(first)] > before + 1);
 }
 
@@ -239,7 +239,7 @@ static void churn(void *argument)
 
 	while (!driver->stopping) {
 		write_pages(driver->guest, 0, 256, 1);
-		balloon_report_free(driver->guest, 0, 256);
+		balloon_report_free(driver->guest, guest_page(0), 256);
 	}
 }
 

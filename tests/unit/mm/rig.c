@@ -85,7 +85,7 @@ void rig_end_pool(struct pool *pool)
 
 uint8_t *rig_page(const struct guest *guest, uint64_t page)
 {
-	return guest_span(guest, guest_page_address(page), PAGE_BYTES);
+	return guest_span(guest, guest_page_address(guest_page(page)), PAGE_BYTES);
 }
 
 void rig_make_page(void *page, uint64_t seed, size_t noise_bytes)

@@ -88,7 +88,7 @@ TEST(a_clone_is_saved_with_what_it_has_not_touched_and_without_what_it_has_given
 	write_pages(clone, 3, 1, 9);
 	assert_int_equal(swap_out_block(clone, 0), 0);
 	inflate(clone, 1, 1);
-	balloon_report_free(clone, 2, 1);
+	balloon_report_free(clone, guest_page(2), 1);
 
 	struct saved_memory second = save(clone);
 	struct guest *next = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .snapshot = &second);
@@ -124,8 +124,10 @@ TEST(pages_that_watched_clones_no_longer_touch_are_no_longer_fetched)
 	for (unsigned start = 0; start < 34; start++) {
 		struct guest *clone = GUEST(pool, GUEST_PAGES * PAGE_BYTES, .snapshot = &memory);
 
-		assert_int_equal(pagemap_entry(clone, 3).resident, start % 16 && start < 32);
-		assert_int_equal(pagemap_entry(clone, 99).resident, start % 16 && start > 16);
+		assert_int_equal(pagemap_entry(clone, guest_page(3)).resident,
+				 start % 16 && start < 32);
+		assert_int_equal(pagemap_entry(clone, guest_page(99)).resident,
+				 start % 16 && start > 16);
 		expect_as_saved(clone, start ? 99 : 3, start ? 100 : 4);
 		guest_destroy(clone);
 	}
