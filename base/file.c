@@ -13,6 +13,7 @@ int file_open(struct file *file, const char *path, int flags, struct error *erro
 	int fd = open(path, flags | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
 	struct stat status;
 
+	file->fd = -1;
 	if (fd < 0)
 		return fail_errno(error, "cannot open %s", path);
 	if (fstat(fd, &status) || !(S_ISREG(status.st_mode) || S_ISBLK(status.st_mode))) {

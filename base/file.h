@@ -14,7 +14,10 @@ struct file_id {
 	uint64_t device, inode;
 };
 
-/* Opens a regular file or a block device, and never waits as opening a FIFO would. */
+/*
+ * Opens a regular file or a block device, and never waits as opening a FIFO would. After a failure,
+ * file->fd is -1.
+ */
 int file_open(struct file *file, const char *path, int flags, struct error *error);
 /* Fails, with the remedy, if a guest, another program or a mounted loop device is in the way. */
 int file_lock(int fd, const char *path, bool to_write, const char *remedy, struct error *error);

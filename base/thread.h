@@ -47,7 +47,7 @@ bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *lock, uint64_t deadl
 int doorbell_create(int *fd, struct error *error);
 void doorbell_ring(int fd);
 void doorbell_clear(int fd);
-/* Closes a descriptor unless it is negative. */
+/* "No descriptor" is -1 everywhere, never 0. This closes a descriptor unless it is that. */
 void close_fd(int fd);
 
 static inline void close_and_clear(int *fd)

@@ -87,8 +87,7 @@ int disk_image_open(struct disk_image *image, const struct disk_config *config, 
 	bool read_only = config->read_only || config->temporary;
 	int mode = read_only ? O_RDONLY : O_RDWR;
 
-	*image = (struct disk_image){ .file.fd = -1,
-				      .direct_fd = -1,
+	*image = (struct disk_image){ .direct_fd = -1,
 				      .changes_fd = config->temporary ? config->changes_fd : -1 };
 	/* On a block device, O_EXCL fails while the host has it, or a partition of it, in use. */
 	int ret = file_open(&image->file, config->path, read_only ? mode : mode | O_EXCL, error);

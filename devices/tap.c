@@ -36,13 +36,17 @@ static int attach_tap(int fd, const char *name, struct error *error)
 
 int tap_open(const char *name, int *tap, struct error *error)
 {
-	*tap = open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC);
-	if (*tap < 0)
+	int fd = open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC);
+
+	*tap = -1;
+	if (fd < 0)
 		return fail_errno(error, "cannot open /dev/net/tun");
 
-	int ret = attach_tap(*tap, name, error);
+	int ret = attach_tap(fd, name, error);
 
 	if (ret)
-		close(*tap);
+		close(fd);
+	else
+		*tap = fd;
 	return ret;
 }

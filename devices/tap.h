@@ -4,7 +4,7 @@
 
 #include "base/error.h"
 
-/* The tap must exist. It starts without offloads. */
+/* Opens a tap that exists, and turns its offloads off. After a failure, *tap is -1. */
 int tap_open(const char *name, int *tap, struct error *error);
 /* Says, in TUN_F_ flags, what the host may leave undone in the frames that we read. */
 int tap_set_offloads(int tap, unsigned offloads);

@@ -8,6 +8,8 @@
 
 int sockets_init(struct socket_device *device, struct error *error)
 {
+	for (unsigned slot = 0; slot < MAX_SOCKETS; slot++)
+		device->slots[slot].fd = -1;
 	device->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
 	if (device->epoll_fd >= 0)
 		return 0;
@@ -97,5 +99,6 @@ struct socket *sockets_find(struct socket_device *device, uint64_t id)
 void socket_close(struct socket *socket)
 {
 	close(socket->fd);
+	socket->fd = -1;
 	socket->id = 0;
 }
