@@ -1,5 +1,4 @@
 /* A user network's addresses are fixed, and a container's are given. So the agent needs no DHCP. */
-#include <arpa/inet.h>
 #include <errno.h>
 #include <linux/netlink.h>
 #include <net/ethernet.h>

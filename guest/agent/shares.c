@@ -3,12 +3,10 @@
  * same locks and mappings. Each holds a shared lock on /shares/KEY; a lock on /shares guards
  * changes.
  */
-#include <errno.h>
 #include <fcntl.h>
 #include <sched.h>
 #include <sys/file.h>
 #include <sys/mount.h>
-#include <sys/stat.h>
 #include <sys/utsname.h>
 
 #include "guest/agent/agent.h"

@@ -1,7 +1,6 @@
 #include "mm/fault/access.h"
 
 #include "mm/balloon/pages.h"
-#include "mm/core/waiters.h"
 #include "mm/fault/fill.h"
 #include "mm/fault/populate.h"
 #include "mm/store/blocks.h"
