@@ -9,22 +9,20 @@
 #include "mm/core/pressure.h"
 #include "mm/core/waiters.h"
 #include "mm/fault/around.h"
-#include "mm/fault/bounce.h"
 #include "mm/fault/populate.h"
 #include "mm/fault/prefetch.h"
 #include "mm/fault/threads.h"
 #include "mm/migrate/compact.h"
 #include "mm/migrate/compactd.h"
-#include "mm/migrate/evacuate.h"
 #include "mm/reclaim/reclaim.h"
 #include "mm/store/store.h"
 #include "mm/store/swap_file.h"
 #include "mm/store/writeback.h"
 
 static void (*const create_module[])(struct pool *pool) = {
-	pressure_create, waiters_create,  store_create,    writeback_create,      compact_create,
-	evacuate_create, compactd_create, balloons_create, balloon_policy_create, reclaim_create,
-	idle_create,     around_create,   prefetch_create, bounce_create,         holds_create,
+	pressure_create, waiters_create,        store_create,   writeback_create,
+	compactd_create, balloon_policy_create, reclaim_create, idle_create,
+	around_create,   prefetch_create,       bounce_create,  holds_create,
 };
 
 /* A fault has a wait of its own, so whatever gets this far just fails, even with nofail. */

@@ -203,7 +203,7 @@ void balloon_attach(struct guest *guest, bool has_stats, bool tells_first)
 	balloon->has_driver = true;
 	balloon->has_stats = has_stats;
 	balloon->tells_first = tells_first;
-	bitmap_assign(guest->pool->balloons->with_driver.ids, guest->id, true);
+	bitmap_assign(guest->pool->balloon_drivers.ids, guest->id, true);
 	balloon_retarget(guest, balloon->target);
 	pthread_mutex_unlock(&balloon->lock);
 	guest->pool->ops->wake_balloon_policy(guest->pool);
@@ -221,7 +221,7 @@ void balloon_reset(struct guest *guest)
 	}
 	pthread_mutex_lock(&balloon->lock);
 	balloon->has_driver = balloon->has_stats = false;
-	bitmap_assign(guest->pool->balloons->with_driver.ids, guest->id, false);
+	bitmap_assign(guest->pool->balloon_drivers.ids, guest->id, false);
 	balloon->stats = balloon->window_start = (struct balloon_stats){ 0 };
 	/* A driver deflates as it unloads, which must not count as running short. */
 	balloon->struggle_until_ms = 0;

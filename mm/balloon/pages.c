@@ -8,11 +8,6 @@
 /* Under a shortage this recent, another guest is about to use the host's pages again. */
 #define REUSE_MS 1000
 
-void balloons_create(struct pool *pool)
-{
-	pool->balloons = pool_zalloc(pool, sizeof(*pool->balloons));
-}
-
 int balloon_create(struct guest *guest, struct error *error)
 {
 	guest->balloon = zalloc(sizeof(*guest->balloon));
@@ -22,8 +17,8 @@ int balloon_create(struct guest *guest, struct error *error)
 
 void balloon_leave_pool(struct guest *guest)
 {
-	bitmap_assign(guest->pool->balloons->with_driver.ids, guest->id, false);
-	bitmap_assign(guest->pool->balloons->unflushed.ids, guest->id, false);
+	bitmap_assign(guest->pool->balloon_drivers.ids, guest->id, false);
+	bitmap_assign(guest->pool->unflushed_balloons.ids, guest->id, false);
 }
 
 void balloon_destroy(struct guest *guest)
@@ -67,7 +62,7 @@ static unsigned mark_block(struct guest *guest, uint64_t index, const struct pag
 		flush_block(guest, block);
 	} else if (inflate && block_has_data(block)) {
 		bitmap_assign(guest->balloon->unflushed_blocks, index, true);
-		bitmap_assign(guest->pool->balloons->unflushed.ids, guest->id, true);
+		bitmap_assign(guest->pool->unflushed_balloons.ids, guest->id, true);
 	} else if (!inflate && block->stats[STAT_RESIDENT] == BLOCK_PAGES && !block->huge) {
 		guest_wake_compactd(guest);
 	}
@@ -167,7 +162,7 @@ void balloon_report_free(struct guest *guest, guest_page_t page, uint64_t nr_pag
 
 bool balloon_needs_flush(const struct guest *guest)
 {
-	return bitmap_test(guest->pool->balloons->unflushed.ids, guest->id);
+	return bitmap_test(guest->pool->unflushed_balloons.ids, guest->id);
 }
 
 /* Leaves the blocks that are in these kinds of I/O for next time. */
@@ -175,7 +170,7 @@ static uint64_t flush_guest(struct guest *guest, enum block_io io)
 {
 	uint64_t freed = 0;
 
-	bitmap_assign(guest->pool->balloons->unflushed.ids, guest->id, false);
+	bitmap_assign(guest->pool->unflushed_balloons.ids, guest->id, false);
 	for_each_member(index, guest->balloon->unflushed_blocks, guest->nr_blocks) {
 		struct block *block =
 			io ? block_lock_unless(guest, index, io) : block_lock(guest, index);
@@ -184,7 +179,7 @@ static uint64_t flush_guest(struct guest *guest, enum block_io io)
 			freed += flush_block(guest, block);
 			block_unlock(block);
 		} else {
-			bitmap_assign(guest->pool->balloons->unflushed.ids, guest->id, true);
+			bitmap_assign(guest->pool->unflushed_balloons.ids, guest->id, true);
 		}
 	}
 	return freed;
@@ -199,7 +194,7 @@ uint64_t balloons_flush(struct pool *pool, buddy_nodes_t nodes, bool even_if_inf
 {
 	uint64_t freed = 0;
 
-	for_each_guest_in(guest, pool, &pool->balloons->unflushed)
+	for_each_guest_in(guest, pool, &pool->unflushed_balloons)
 		if ((guest_resident_on(guest, nodes) || guest->stats[STAT_STORED] ||
 		     guest->stats[STAT_SWAPPED]) &&
 		    (even_if_inflating ||

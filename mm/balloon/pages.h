@@ -4,7 +4,6 @@
 
 #include "mm/core/block.h"
 
-void balloons_create(struct pool *pool);
 int balloon_create(struct guest *guest, struct error *error);
 /* While it still has its id, and no device. */
 void balloon_leave_pool(struct guest *guest);

@@ -278,7 +278,7 @@ static uint64_t policy_run(void *context)
 		survey.short_nodes |= deficit ? BIT(node) : 0;
 	}
 	policy->nr_drivers = 0;
-	for_each_guest_in(guest, pool, &pool->balloons->with_driver) {
+	for_each_guest_in(guest, pool, &pool->balloon_drivers) {
 		pthread_mutex_lock(&guest->balloon->lock);
 		survey_guest(guest, &survey);
 		pthread_mutex_unlock(&guest->balloon->lock);
@@ -305,7 +305,7 @@ void balloon_policy_ask_all(struct pool *pool)
 {
 	struct balloon_policy *policy = pool->balloon_policy;
 
-	if (guest_set_is_empty(&pool->balloons->with_driver))
+	if (guest_set_is_empty(&pool->balloon_drivers))
 		return;
 	policy->nr_appeals++;
 	worker_schedule(&policy->worker, 0);
@@ -315,7 +315,7 @@ bool balloon_policy_can_help(struct pool *pool, buddy_nodes_t nodes, const struc
 {
 	struct balloon_policy *policy = pool->balloon_policy;
 
-	if (guest_set_is_empty(&pool->balloons->with_driver))
+	if (guest_set_is_empty(&pool->balloon_drivers))
 		return false;
 	/* It has not looked since this shortage began, and wakes the waiters when it has. */
 	if (now_ms() > policy->surveyed_ms + 2 * CALM_TICK_MS ||

@@ -7,10 +7,6 @@
 
 #define BALLOON_MIN_MARGIN (16 * MIB / PAGE_BYTES)
 
-struct balloons {
-	struct guest_set with_driver, unflushed;
-};
-
 struct balloon {
 	pthread_mutex_t lock;
 	pthread_cond_t changed;

@@ -55,6 +55,7 @@ struct pool_node {
 	uint64_t managed;
 	/* The frames of the store, and those of guests that no guarantee or pin covers. */
 	_Atomic uint64_t nr_reclaimable[BUDDY_NR_ZONES];
+	pthread_mutex_t compaction_locks[BUDDY_NR_ZONES]; /* private to migrate/compact.c */
 };
 
 struct frame_place {
@@ -100,17 +101,17 @@ struct pool {
 	struct swap *swap;           /* private to store/swap_file.c */
 	struct store *store;         /* private to store/store.c, store/frames.c, store/audit.c */
 	struct writeback *writeback; /* private to store/writeback.c */
-	struct worker *idle_worker;  /* private to reclaim/idle.c */
-	struct compaction_locks *compaction_locks; /* private to migrate/compact.c */
-	struct compactd *compactd;                 /* private to migrate/compactd.c */
-	struct isolation *isolation;               /* private to migrate/evacuate.c */
-	struct balloons *balloons;                 /* private to balloon/ */
-	struct balloon_policy *balloon_policy;     /* private to balloon/policy.c */
-	struct reclaim *reclaim;                   /* private to reclaim/ */
-	struct around_helper *around_helper;       /* private to fault/around.c */
-	struct prefetch *prefetch;                 /* private to fault/prefetch.c */
-	struct bounce *bounce;                     /* private to fault/bounce.c */
-	struct holds *holds;                       /* private to inspect/holds.c */
+	struct worker idle_worker;   /* private to reclaim/idle.c */
+	struct compactd *compactd;   /* private to migrate/compactd.c */
+	pthread_mutex_t isolation_lock;        /* private to migrate/evacuate.c */
+	struct guest_set balloon_drivers;      /* private to balloon/ */
+	struct guest_set unflushed_balloons;   /* private to balloon/ */
+	struct balloon_policy *balloon_policy; /* private to balloon/policy.c */
+	struct reclaim *reclaim;               /* private to reclaim/ */
+	struct around_helper *around_helper;   /* private to fault/around.c */
+	struct prefetch *prefetch;             /* private to fault/prefetch.c */
+	struct bounce *bounce;                 /* private to fault/bounce.c */
+	struct holds *holds;                   /* private to inspect/holds.c */
 };
 
 /* The accounting alone. The pool is the context of the allocator's callbacks. */

@@ -1,6 +1,5 @@
-#include "mm/fault/bounce.h"
-
 #include "mm/backing/arena.h"
+#include "mm/core/pool.h"
 #include "mm/fault/access.h"
 
 #define BOUNCE_BUFFERS 4

@@ -8,10 +8,6 @@
 /* A goal that is never reached. */
 #define WHOLE_ZONE (BUDDY_MAX_ORDER + 1)
 
-struct compaction_locks {
-	pthread_mutex_t of_zone[BUDDY_NR_ZONES];
-};
-
 struct compaction {
 	struct pool *pool;
 	unsigned goal_order; /* stop at a free block of this order */
@@ -27,12 +23,6 @@ struct compaction {
 	buddy_pfn_t gaps[BLOCK_ORDER]; /* for each order, where the search for a gap goes on */
 	uint64_t goal_blocks_at_start, nr_moved;
 };
-
-void compact_create(struct pool *pool)
-{
-	pool->compaction_locks =
-		pool_zalloc(pool, pool->nr_nodes * sizeof(*pool->compaction_locks));
-}
 
 static bool in_zone(const struct compaction *c, const struct buddy_frame_info *info)
 {
@@ -190,7 +180,7 @@ static int run_scanners(struct compaction *c, const struct zone_span *zone)
 static int compact_zone(struct compaction *c, unsigned node, enum buddy_zone index, bool may_block)
 {
 	struct zone_span *zone = &c->pool->nodes[node].zones[index];
-	pthread_mutex_t *lock = &c->pool->compaction_locks[node].of_zone[index];
+	pthread_mutex_t *lock = &c->pool->nodes[node].compaction_locks[index];
 
 	c->node = node;
 	c->zone = index;

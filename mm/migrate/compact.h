@@ -7,8 +7,6 @@
 
 #include "mm/core/pool.h"
 
-void compact_create(struct pool *pool);
-
 /* The allocator's callback. */
 bool compact_direct(void *pool, unsigned node, enum buddy_zone zone, unsigned order,
 		    bool may_block);

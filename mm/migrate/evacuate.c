@@ -11,10 +11,6 @@
 #define MAX_PASSES 20
 #define PASS_PAUSE_US 5000
 
-struct isolation {
-	pthread_mutex_t lock; /* one range or node at a time is being emptied */
-};
-
 struct evacuation {
 	struct progress progress; /* turns that of one guest into that of the whole */
 	struct progress *outer;
@@ -23,11 +19,6 @@ struct evacuation {
 	struct migration migration;
 	uint64_t nr_to_move;
 };
-
-void evacuate_create(struct pool *pool)
-{
-	pool->isolation = pool_zalloc(pool, sizeof(*pool->isolation));
-}
 
 static bool is_pinned(const struct buddy_frame_info *info)
 {
@@ -202,7 +193,7 @@ static void set_residence(struct pool *pool, unsigned node, bool resident)
 /* Only one evacuation runs at a time, and a second is refused rather than kept waiting. */
 static int begin_isolation(struct pool *pool, struct error *error)
 {
-	if (pthread_mutex_trylock(&pool->isolation->lock))
+	if (pthread_mutex_trylock(&pool->isolation_lock))
 		return fail(error, EBUSY,
 			    "another offline, online or alloc-contig is running; try again");
 	return 0;
@@ -235,7 +226,7 @@ int migrate_offline(struct pool *pool, unsigned node, uint64_t *nr_moved, struct
 			set_residence(pool, node, false);
 		}
 	}
-	pthread_mutex_unlock(&pool->isolation->lock);
+	pthread_mutex_unlock(&pool->isolation_lock);
 	snprintf(context, sizeof(context), "cannot take node %u offline", node);
 	if (ret)
 		error_prefix(error, context);
@@ -256,7 +247,7 @@ int migrate_online(struct pool *pool, unsigned node, struct error *error)
 		pool->online |= BIT(node);
 		pool_announce_freed(pool);
 	}
-	pthread_mutex_unlock(&pool->isolation->lock);
+	pthread_mutex_unlock(&pool->isolation_lock);
 	return ret;
 }
 
@@ -332,7 +323,7 @@ int evacuate_contig(struct pool *pool, uint64_t nr_frames, claim_fn *claim, budd
 		buddy_unisolate(pool->buddy, area.start, area.end);
 		*start = area.start;
 	}
-	pthread_mutex_unlock(&pool->isolation->lock);
+	pthread_mutex_unlock(&pool->isolation_lock);
 	snprintf(context, sizeof(context), "cannot hold %.20s in one piece", PAGES_TEXT(nr_frames));
 	if (ret)
 		error_prefix(error, context);

@@ -15,8 +15,6 @@ struct area {
 /* Fails unless all of the area is free. */
 typedef int claim_fn(struct pool *pool, struct area area);
 
-void evacuate_create(struct pool *pool);
-
 /* Empties and claims a range in the CMA area or, in a pool that has none, anywhere. */
 int evacuate_contig(struct pool *pool, uint64_t nr_frames, claim_fn *claim, buddy_pfn_t *start,
 		    struct progress *progress, struct error *error);

@@ -129,14 +129,12 @@ int idle_store_guest(struct guest *guest, uint64_t *nr_pages, struct progress *p
 
 void idle_wake(struct pool *pool)
 {
-	if (pool->idle_worker && idle_ms(pool))
-		worker_schedule(pool->idle_worker, BUSY_TICK_MS);
+	if (pool_has_store(pool) && idle_ms(pool))
+		worker_schedule(&pool->idle_worker, BUSY_TICK_MS);
 }
 
 void idle_create(struct pool *pool)
 {
-	if (!pool_has_store(pool))
-		return;
-	pool->idle_worker = pool_zalloc(pool, sizeof(*pool->idle_worker));
-	pool_add_worker(pool, pool->idle_worker, "idle", idle_run);
+	if (pool_has_store(pool))
+		pool_add_worker(pool, &pool->idle_worker, "idle", idle_run);
 }

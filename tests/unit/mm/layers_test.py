@@ -36,7 +36,7 @@ def private_members():
     return [
         (member, tuple(f"mm/{owner}" for owner in owners.split(", ")))
         for header in Path("mm").rglob("*.h")
-        for member, owners in re.findall(r"(\w+); +/\* private to (.+?) \*/", header.read_text())
+        for member, owners in re.findall(r"(\w+)(?:\[\w+\])?; +/\* private to (.+?) \*/", header.read_text())
     ]
 
 
@@ -82,7 +82,7 @@ class LayersTest(unittest.TestCase):
             f"{path} uses {member}"
             for member, owners in members
             for path, code in sources.items()
-            if re.search(rf"->{member}\b", code) and not path.startswith(owners)
+            if re.search(rf"(->|\]\.){member}\b", code) and not path.startswith(owners)
         ]
         self.assertEqual(trespasses, [])
 
