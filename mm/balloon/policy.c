@@ -127,10 +127,10 @@ static bool ask_guest(struct guest *guest, uint64_t target)
 	return true;
 }
 
-bool balloon_policy_ask(struct guest *guest)
+bool balloon_policy_ask(struct guest *guest, uint64_t target)
 {
 	pthread_mutex_lock(&guest->balloon->lock);
-	bool asked = ask_guest(guest, UINT64_MAX);
+	bool asked = ask_guest(guest, target);
 
 	pthread_mutex_unlock(&guest->balloon->lock);
 	return asked;
@@ -234,9 +234,7 @@ static bool ask_donors(struct pool *pool, struct survey *survey)
 
 		if (!guest)
 			continue;
-		pthread_mutex_lock(&guest->balloon->lock);
-		asked |= ask_guest(guest, donor->share);
-		pthread_mutex_unlock(&guest->balloon->lock);
+		asked |= balloon_policy_ask(guest, donor->share);
 		guest_put(guest);
 	}
 	return asked;

@@ -17,8 +17,8 @@ bool balloon_policy_can_help(struct pool *pool, buddy_nodes_t nodes, const struc
 /* Reclaim has found nothing else: asks every guest again, even one that has lately failed to give.
  */
 void balloon_policy_ask_all(struct pool *pool);
-/* The last thing before a guest is paused. Returns whether it had anything to spare. */
-bool balloon_policy_ask(struct guest *guest);
+/* Raises the guest's target towards this one. Returns whether it had anything to spare. */
+bool balloon_policy_ask(struct guest *guest, uint64_t target);
 
 /* A guest may need memory in order to give some back, and may then go below the min watermark. */
 bool balloon_may_use_reserve(struct guest *guest);

@@ -2,11 +2,6 @@
 
 #define NS_PER_MS 1000000L
 
-/* What a change of entries does to the counts. */
-struct change {
-	int stats[NR_STATS];
-};
-
 struct block *block_lock(struct guest *guest, uint64_t index)
 {
 	assert(index < guest->nr_blocks);
@@ -124,21 +119,22 @@ struct page_mask block_pages_worth_keeping(const struct guest *guest, const stru
 			      atomic_load_explicit(&(counter), memory_order_relaxed) + (n),        \
 			      memory_order_relaxed)
 
-static void note(struct guest *guest, struct change *change, entry_t entry, int nr_pages)
+/* Adds to `change` what so many pages with this entry do to the counts. */
+static void note(struct guest *guest, int change[NR_STATS], entry_t entry, int nr_pages)
 {
 	assert_locked(&guest->stats_lock);
 	if (entry_has_frame(entry)) {
 		struct frame_place place = pool_place_of(guest->pool, entry_number(entry));
 
-		change->stats[STAT_RESIDENT] += nr_pages;
+		change[STAT_RESIDENT] += nr_pages;
 		add_unshared(guest->frames[place.node][place.zone].nr_resident, nr_pages);
 	}
 	if (entry_state(entry) == PAGE_INACTIVE)
-		change->stats[STAT_INACTIVE] += nr_pages;
+		change[STAT_INACTIVE] += nr_pages;
 	if (entry_state(entry) == PAGE_SWAPPED)
-		change->stats[STAT_SWAPPED] += nr_pages;
+		change[STAT_SWAPPED] += nr_pages;
 	if (entry_state(entry) == PAGE_STORED)
-		change->stats[STAT_STORED] += nr_pages;
+		change[STAT_STORED] += nr_pages;
 }
 
 /* A guarantee is taken to cover the same share of the guest's frames in every zone. */
@@ -177,17 +173,17 @@ void block_set_watched(struct guest *guest, struct block *block, uint64_t time_m
 	set_member(&guest->watched_blocks, block_index(guest, block), time_ms);
 }
 
-static void apply(struct guest *guest, struct block *block, const struct change *change)
+static void apply(struct guest *guest, struct block *block, const int change[NR_STATS])
 {
 	bool had_frames = guest->stats[STAT_RESIDENT];
 
 	assert_locked(&block->lock);
 	assert_locked(&guest->stats_lock);
 	for (unsigned stat = 0; stat < NR_STATS; stat++) {
-		add_unshared(block->stats[stat], change->stats[stat]);
-		add_unshared(guest->stats[stat], change->stats[stat]);
+		add_unshared(block->stats[stat], change[stat]);
+		add_unshared(guest->stats[stat], change[stat]);
 	}
-	guest->pool->nr_resident += change->stats[STAT_RESIDENT];
+	guest->pool->nr_resident += change[STAT_RESIDENT];
 	count_reclaimable(guest);
 	set_member(&guest->resident_blocks, block_index(guest, block), block->stats[STAT_RESIDENT]);
 	if (had_frames != !!guest->stats[STAT_RESIDENT])
@@ -198,11 +194,11 @@ static void apply(struct guest *guest, struct block *block, const struct change 
 
 static void add_to_stat(struct guest *guest, struct block *block, enum guest_stat stat, int n)
 {
-	struct change change = { 0 };
+	int change[NR_STATS] = { 0 };
 
-	change.stats[stat] = n;
+	change[stat] = n;
 	pthread_mutex_lock(&guest->stats_lock);
-	apply(guest, block, &change);
+	apply(guest, block, change);
 	pthread_mutex_unlock(&guest->stats_lock);
 }
 
@@ -218,14 +214,14 @@ static void claim(struct guest *guest, const struct block *block, unsigned i, en
 
 void block_set_huge(struct guest *guest, struct block *block, entry_t entry)
 {
-	struct change change = { .stats[STAT_HUGE] = entry ? 0 : -block->stats[STAT_HUGE] };
+	int change[NR_STATS] = { [STAT_HUGE] = entry ? 0 : -block->stats[STAT_HUGE] };
 
 	assert(!block->pages && (!entry || entry_has_frame(entry)) && entry % BLOCK_PAGES == 0);
 	claim(guest, block, 0, entry);
 	pthread_mutex_lock(&guest->stats_lock);
-	note(guest, &change, entry, BLOCK_PAGES);
-	note(guest, &change, block->huge, -(int)BLOCK_PAGES);
-	apply(guest, block, &change);
+	note(guest, change, entry, BLOCK_PAGES);
+	note(guest, change, block->huge, -(int)BLOCK_PAGES);
+	apply(guest, block, change);
 	pthread_mutex_unlock(&guest->stats_lock);
 	block->huge = entry;
 }
@@ -241,7 +237,7 @@ static void drop_empty_entries(struct block *block)
 void block_set_entries(struct guest *guest, struct block *block, unsigned first, unsigned count,
 		       entry_t entry)
 {
-	struct change change = { 0 };
+	int change[NR_STATS] = { 0 };
 
 	assert(first + count <= BLOCK_PAGES);
 	if (!count)
@@ -257,11 +253,11 @@ void block_set_entries(struct guest *guest, struct block *block, unsigned first,
 		claim(guest, block, first + n, entry + n);
 	pthread_mutex_lock(&guest->stats_lock);
 	for (unsigned i = first; i < first + count; i++, entry += !!entry) {
-		note(guest, &change, entry, 1);
-		note(guest, &change, block->pages[i], -1);
+		note(guest, change, entry, 1);
+		note(guest, change, block->pages[i], -1);
 		block->pages[i] = entry;
 	}
-	apply(guest, block, &change);
+	apply(guest, block, change);
 	pthread_mutex_unlock(&guest->stats_lock);
 	drop_empty_entries(block);
 }
@@ -269,7 +265,7 @@ void block_set_entries(struct guest *guest, struct block *block, unsigned first,
 void block_set_each(struct guest *guest, struct block *block, const struct page_mask *mask,
 		    const entry_t entries[BLOCK_PAGES])
 {
-	struct change change = { 0 };
+	int change[NR_STATS] = { 0 };
 
 	assert(!block->huge || mask_is_empty(mask));
 	if (mask_is_empty(mask))
@@ -279,11 +275,11 @@ void block_set_each(struct guest *guest, struct block *block, const struct page_
 	pthread_mutex_lock(&guest->stats_lock);
 	for_each_mask_page(i, mask) {
 		assert(!entry_has_frame(entries[i]));
-		note(guest, &change, entries[i], 1);
-		note(guest, &change, block->pages[i], -1);
+		note(guest, change, entries[i], 1);
+		note(guest, change, block->pages[i], -1);
 		block->pages[i] = entries[i];
 	}
-	apply(guest, block, &change);
+	apply(guest, block, change);
 	pthread_mutex_unlock(&guest->stats_lock);
 	drop_empty_entries(block);
 }

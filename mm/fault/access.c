@@ -93,18 +93,11 @@ static int read_block(struct guest *guest, struct block *block, struct page_mask
 {
 	struct page_mask untouched =
 		mask_without(block_pages_in(block, PAGE_UNTOUCHED), &block->saved);
-	struct page_mask stored = mask_within(block_pages_in(block, PAGE_STORED), pages);
 	struct page_mask swapped = mask_within(block_pages_in(block, PAGE_SWAPPED), pages);
 
 	*pages = mask_without(*pages, &untouched);
-	for_each_frame_run(i, count, block, pages)
-		memcpy(data + i * PAGE_BYTES, block_page_bytes(guest, block, i),
-		       count * PAGE_BYTES);
-	for_each_mask_run(i, count, &stored)
-		store_read_pages(guest, block, i, count, data + i * PAGE_BYTES);
-	for_each_mask_run(i, count, &block->saved)
-		if (snapshot_read_pages(guest, block, i, count, data + i * PAGE_BYTES))
-			return -EBADMSG;
+	if (store_copy_block(guest, block, pages, data))
+		return -EBADMSG;
 	return read_swapped(guest, block, &swapped, data);
 }
 

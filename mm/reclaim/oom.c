@@ -109,7 +109,7 @@ static void pause_guest(struct waiter *waiter)
 
 static bool helps_itself(struct guest *guest)
 {
-	balloon_policy_ask(guest);
+	balloon_policy_ask(guest, UINT64_MAX);
 	return guest->killed || balloon_may_use_reserve(guest);
 }
 

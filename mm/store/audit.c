@@ -68,7 +68,7 @@ static int judge_classes(const struct store *store, struct error *error)
 		nr_frames += sc->nr_frames;
 	}
 	if (nr_items != store->totals.nr_unique ||
-	    nr_frames != store_frames_on(store->usage.pool, UINT64_MAX))
+	    nr_frames != store_frames_in(store->usage.pool, UINT64_MAX, BUDDY_ZONE_MOVABLE))
 		return fail(error, EUCLEAN, "the store's size classes differ from its totals");
 	return 0;
 }

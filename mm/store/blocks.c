@@ -128,23 +128,31 @@ void store_read_pages(struct guest *guest, const struct block *block, unsigned f
 	}
 }
 
-static int read_block(struct guest *guest, struct block *block, uint8_t *data)
+int store_copy_block(struct guest *guest, struct block *block, const struct page_mask *pages,
+		     uint8_t *data)
 {
-	if (pages_deactivate(guest, block, &ALL_PAGES))
-		return -EIO;
-	for (unsigned i = 0; i < BLOCK_PAGES; i++) {
-		if (entry_has_frame(block_entry(block, i)))
-			memcpy(data + i * PAGE_BYTES, block_page_bytes(guest, block, i),
-			       PAGE_BYTES);
-		else if (block_entry(block, i))
-			store_read_pages(guest, block, i, 1, data + i * PAGE_BYTES);
-		else if (!mask_test(&block->saved, i))
-			memset(data + i * PAGE_BYTES, 0, PAGE_BYTES);
-	}
+	struct page_mask stored = mask_within(block_pages_in(block, PAGE_STORED), pages);
+
+	for_each_frame_run(i, count, block, pages)
+		memcpy(data + i * PAGE_BYTES, block_page_bytes(guest, block, i),
+		       count * PAGE_BYTES);
+	for_each_mask_run(i, count, &stored)
+		store_read_pages(guest, block, i, count, data + i * PAGE_BYTES);
 	for_each_mask_run(i, count, &block->saved)
 		if (snapshot_read_pages(guest, block, i, count, data + i * PAGE_BYTES))
 			return -EBADMSG;
 	return 0;
+}
+
+static int read_block(struct guest *guest, struct block *block, uint8_t *data)
+{
+	struct page_mask zeros = mask_without(block_pages_in(block, PAGE_UNTOUCHED), &block->saved);
+
+	if (pages_deactivate(guest, block, &ALL_PAGES))
+		return -EIO;
+	for_each_mask_run(i, count, &zeros)
+		memset(data + i * PAGE_BYTES, 0, count * PAGE_BYTES);
+	return store_copy_block(guest, block, &ALL_PAGES, data);
 }
 
 bool store_load_huge(struct guest *guest, struct block *block, buddy_pfn_t pfn)

@@ -28,6 +28,10 @@ bool store_has_tried(const struct pool *pool, const struct block *block, enum tr
 /* Stored pages from `first` on. */
 void store_read_pages(struct guest *guest, const struct block *block, unsigned first,
 		      unsigned count, uint8_t *data);
+/* Copies those of `pages` that are resident or stored, and all saved ones, to their places in data.
+ */
+int store_copy_block(struct guest *guest, struct block *block, const struct page_mask *pages,
+		     uint8_t *data);
 /* Makes a block huge that is not, and has no swapped page. Frees the frame if it fails. */
 must_check bool store_load_huge(struct guest *guest, struct block *block, buddy_pfn_t pfn);
 

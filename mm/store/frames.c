@@ -11,11 +11,6 @@ uint64_t store_frames_in(const struct pool *pool, buddy_nodes_t nodes, enum budd
 	return count;
 }
 
-uint64_t store_frames_on(const struct pool *pool, buddy_nodes_t nodes)
-{
-	return store_frames_in(pool, nodes, BUDDY_ZONE_MOVABLE);
-}
-
 static bool takes_more_than(const struct pool *pool, buddy_nodes_t nodes,
 			    enum buddy_zone highest_zone, unsigned eighths)
 {

@@ -379,7 +379,7 @@ struct store_totals store_totals(struct pool *pool)
 
 	struct store_totals totals = store->totals;
 
-	totals.nr_frames = store_frames_on(pool, pool_all_nodes(pool));
+	totals.nr_frames = store_frames_in(pool, pool_all_nodes(pool), BUDDY_ZONE_MOVABLE);
 	pthread_mutex_unlock(&store->lock);
 	return totals;
 }

@@ -65,7 +65,6 @@ uint32_t store_nr_duplicates(const struct pool *pool);
 
 uint64_t store_frames_in(const struct pool *pool, buddy_nodes_t nodes,
 			 enum buddy_zone highest_zone);
-uint64_t store_frames_on(const struct pool *pool, buddy_nodes_t nodes);
 /* Of pool_reclaimable(), it has more than half; at most seven eighths. False without a store. */
 bool store_is_crowded(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
 bool store_has_room(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);

@@ -5,7 +5,7 @@
 
 /* Takes what it has written out of the mask. */
 static int write_pages(struct guest *guest, const struct block *block, struct page_mask *unwritten,
-		       uint32_t slots[BLOCK_PAGES])
+		       entry_t entries[BLOCK_PAGES])
 {
 	for (unsigned i = 0, count; (count = block_next_run(block, unwritten, &i));) {
 		uint32_t slot;
@@ -16,7 +16,7 @@ static int write_pages(struct guest *guest, const struct block *block, struct pa
 			return stored;
 		mask_assign(unwritten, i, stored, false);
 		while (stored--)
-			slots[i++] = slot++;
+			entries[i++] = entry_make(PAGE_SWAPPED, slot++);
 	}
 	return 0;
 }
@@ -27,12 +27,12 @@ unsigned swap_out(struct guest *guest, struct block *block, int *failure)
 	struct page_mask stored = block_pages_worth_keeping(guest, block, &leaving),
 			 unwritten = stored;
 	struct pool *pool = guest->pool;
-	uint32_t slots[BLOCK_PAGES];
+	entry_t entries[BLOCK_PAGES];
 
 	pool_count(pool, COUNT_swpout_zero, mask_count(&leaving) - mask_count(&stored));
 	block->nr_swap_outs++;
 	block->io = IO_SWAP;
-	int ret = write_pages(guest, block, &unwritten, slots);
+	int ret = write_pages(guest, block, &unwritten, entries);
 
 	block->io = 0;
 	if (ret)
@@ -44,13 +44,7 @@ unsigned swap_out(struct guest *guest, struct block *block, int *failure)
 
 	unsigned freed = pages_discard(guest, block, &leaving);
 
-	for (unsigned i = 0, count; (i = mask_next(&stored, i, true)) < BLOCK_PAGES; i += count) {
-		unsigned limit = mask_next(&stored, i, false) - i;
-
-		for (count = 1; count < limit && slots[i + count] == slots[i] + count;)
-			count++;
-		block_set_entries(guest, block, i, count, entry_make(PAGE_SWAPPED, slots[i]));
-	}
+	block_set_each(guest, block, &stored, entries);
 	return freed;
 }
 

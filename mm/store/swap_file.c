@@ -24,12 +24,12 @@ struct swap {
 	_Atomic uint64_t nr_used;
 
 	pthread_mutex_t slots_lock;
-	uint64_t *used;       /* a bit for each slot */
+	bitmap_word_t *used;  /* a bit for each slot */
 	uint64_t lowest_free; /* none is free below it, which keeps the file short */
 	uint64_t end_written; /* the file has held every slot below it */
 
 	pthread_mutex_t audit_lock;
-	uint64_t *unclaimed, *claimed; /* under slots_lock; NULL outside an audit */
+	bitmap_word_t *unclaimed, *claimed; /* under slots_lock; NULL outside an audit */
 };
 
 /* Removes what a process of ours left behind when it was killed, and nothing else. */
@@ -97,7 +97,7 @@ int swap_create(struct pool *pool, struct error *error)
 	/* The host's page cache is memory outside the budget, and would hide failed writes. */
 	swap->direct = !fcntl(fd, F_SETFL, O_DIRECT);
 	swap->nr_slots = nr_slots;
-	swap->used = zalloc(div_up(nr_slots, 64) * sizeof(uint64_t));
+	swap->used = bitmap_create(nr_slots);
 	if (is_in_memory(fd))
 		pool_log(pool,
 			 "warning: the swap file %s is on tmpfs or ramfs, so swapping frees "
@@ -118,13 +118,8 @@ void swap_destroy(struct pool *pool)
 		unlink(swap->path);
 	close(swap->fd);
 	free(swap->path);
-	free(swap->used);
+	free((void *)swap->used);
 	free(swap);
-}
-
-static bool is_used(const struct swap *swap, uint64_t slot)
-{
-	return swap->used[slot / 64] & BIT(slot % 64);
 }
 
 static unsigned take_slots(struct swap *swap, unsigned wanted, uint32_t *first)
@@ -134,11 +129,12 @@ static unsigned take_slots(struct swap *swap, unsigned wanted, uint32_t *first)
 	pthread_mutex_lock(&swap->slots_lock);
 	uint64_t slot = swap->lowest_free;
 
-	while (slot < swap->nr_slots && is_used(swap, slot))
+	while (slot < swap->nr_slots && bitmap_test(swap->used, slot))
 		slot = swap->used[slot / 64] == UINT64_MAX ? align_up(slot + 1, 64) : slot + 1;
 	*first = slot;
-	for (; count < wanted && slot < swap->nr_slots && !is_used(swap, slot); count++, slot++)
-		swap->used[slot / 64] |= BIT(slot % 64);
+	for (; count < wanted && slot < swap->nr_slots && !bitmap_test(swap->used, slot);
+	     count++, slot++)
+		bitmap_assign(swap->used, slot, true);
 	swap->lowest_free = slot;
 	swap->nr_used += count;
 	pthread_mutex_unlock(&swap->slots_lock);
@@ -150,11 +146,11 @@ void swap_free(struct pool *pool, uint32_t slot)
 	struct swap *swap = pool->swap;
 
 	pthread_mutex_lock(&swap->slots_lock);
-	assert(is_used(swap, slot));
-	swap->used[slot / 64] &= ~BIT(slot % 64);
+	assert(bitmap_test(swap->used, slot));
+	bitmap_assign(swap->used, slot, false);
 	if (swap->claimed) {
-		swap->unclaimed[slot / 64] &= ~BIT(slot % 64);
-		swap->claimed[slot / 64] &= ~BIT(slot % 64);
+		bitmap_assign(swap->unclaimed, slot, false);
+		bitmap_assign(swap->claimed, slot, false);
 	}
 	swap->lowest_free = MIN(swap->lowest_free, slot);
 	if (!--swap->nr_used)
@@ -228,14 +224,13 @@ uint64_t swap_free_slots(const struct pool *pool)
 void swap_audit_begin(struct pool *pool)
 {
 	struct swap *swap = pool->swap;
-	size_t nr_words = div_up(swap->nr_slots, 64);
 
 	pthread_mutex_lock(&swap->audit_lock);
 	pthread_mutex_lock(&swap->slots_lock);
-	swap->claimed = zalloc(nr_words * sizeof(uint64_t));
-	swap->unclaimed = zalloc(nr_words * sizeof(uint64_t));
+	swap->claimed = bitmap_create(swap->nr_slots);
+	swap->unclaimed = bitmap_create(swap->nr_slots);
 	/* Words of zeros are left alone, so that they cost no memory. */
-	for (size_t word = 0; word < nr_words; word++)
+	for (size_t word = 0; word < BITMAP_WORDS(swap->nr_slots); word++)
 		if (swap->used[word])
 			swap->unclaimed[word] = swap->used[word];
 	pthread_mutex_unlock(&swap->slots_lock);
@@ -248,10 +243,10 @@ bool swap_audit_claim(struct pool *pool, uint32_t slot)
 	if (slot >= swap->nr_slots)
 		return false;
 	pthread_mutex_lock(&swap->slots_lock);
-	bool sound = is_used(swap, slot) && !(swap->claimed[slot / 64] & BIT(slot % 64));
+	bool sound = bitmap_test(swap->used, slot) && !bitmap_test(swap->claimed, slot);
 
-	swap->claimed[slot / 64] |= BIT(slot % 64);
-	swap->unclaimed[slot / 64] &= ~BIT(slot % 64);
+	bitmap_assign(swap->claimed, slot, true);
+	bitmap_assign(swap->unclaimed, slot, false);
 	pthread_mutex_unlock(&swap->slots_lock);
 	return sound;
 }
@@ -262,7 +257,7 @@ static int judge_slots(struct swap *swap, struct error *error)
 	struct stat status;
 
 	assert_locked(&swap->slots_lock);
-	for (size_t word = 0; word < div_up(swap->nr_slots, 64); word++) {
+	for (size_t word = 0; word < BITMAP_WORDS(swap->nr_slots); word++) {
 		for_each_bit(bit, swap->unclaimed[word])
 			return fail(error, EUCLEAN, "swap slot %#lx is in no map", word * 64 + bit);
 		nr_used += __builtin_popcountll(swap->used[word]);
@@ -282,8 +277,8 @@ int swap_audit_end(struct pool *pool, bool complete, struct error *error)
 	pthread_mutex_lock(&swap->slots_lock);
 	int ret = complete ? judge_slots(swap, error) : 0;
 
-	free(swap->claimed);
-	free(swap->unclaimed);
+	free((void *)swap->claimed);
+	free((void *)swap->unclaimed);
 	swap->claimed = swap->unclaimed = NULL;
 	pthread_mutex_unlock(&swap->slots_lock);
 	pthread_mutex_unlock(&swap->audit_lock);

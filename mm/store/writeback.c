@@ -253,7 +253,7 @@ static void write_chosen(struct pool *pool, struct choice *choice)
 /* Where slots are scarce they are for the pages that compress worst, or reclaim would run out. */
 static uint64_t min_bytes_per_slot(const struct pool *pool, buddy_nodes_t nodes)
 {
-	uint64_t store_bytes = store_frames_on(pool, nodes) * PAGE_BYTES;
+	uint64_t store_bytes = store_frames_in(pool, nodes, BUDDY_ZONE_MOVABLE) * PAGE_BYTES;
 
 	if (swap_total_slots(pool) >= pool->nr_promised)
 		return MIN_BYTES_PER_SLOT;

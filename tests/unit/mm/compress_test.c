@@ -231,9 +231,10 @@ TEST(its_frames_keep_to_a_guests_nodes_and_are_moved_by_offline_and_compaction)
 	store_all(unbound);
 	store_all(between);
 	store_all(bound);
-	assert_in_range(store_frames_on(pool, BIT(1)), PAGES(4 * MIB), PAGES(5 * MIB));
+	assert_in_range(store_frames_in(pool, BIT(1), BUDDY_ZONE_MOVABLE), PAGES(4 * MIB),
+			PAGES(5 * MIB));
 	rig_expect_success(migrate_offline(pool, 0, &nr_moved, NULL, &error), &error);
-	assert_int_equal(store_frames_on(pool, BIT(0)), 0);
+	assert_int_equal(store_frames_in(pool, BIT(0), BUDDY_ZONE_MOVABLE), 0);
 	guest_destroy(between);
 	rig_expect_success(pool_compact(pool, BIT(1), &nr_moved, NULL, &error), &error);
 	assert_true(nr_moved);
