@@ -23,3 +23,9 @@ filegroup(
     ]),
     visibility = ["//tests:__subpackages__"],
 )
+
+# The agent is a static program, and links nothing of this library.
+exports_files(
+    ["util.h"],
+    visibility = ["//guest:__pkg__"],
+)

@@ -19,15 +19,11 @@ static uint64_t read_panic(void *device, uint64_t offset, unsigned size)
 	return PANICKED;
 }
 
-static uint64_t read_notices(void *device, uint64_t offset, unsigned size)
+/* The sleep port, which reads as 0, and the port of notices after it. */
+static uint64_t read_sleep(void *device, uint64_t offset, unsigned size)
 {
-	(void)offset, (void)size;
-	return atomic_exchange(&((struct power *)device)->notices, 0);
-}
-
-static void write_nothing(void *device, uint64_t offset, unsigned size, uint64_t value)
-{
-	(void)device, (void)offset, (void)size, (void)value;
+	(void)size;
+	return offset ? atomic_exchange(&((struct power *)device)->notices, 0) : 0;
 }
 
 static void raise_if(struct power *power, bool condition, enum power_event event)
@@ -44,9 +40,10 @@ static void write_reset(void *device, uint64_t offset, unsigned size, uint64_t v
 
 static void write_sleep(void *device, uint64_t offset, unsigned size, uint64_t value)
 {
-	(void)offset, (void)size;
+	(void)size;
 	raise_if(device,
-		 (uint8_t)value == (SLEEP_ENABLE | POWER_SLEEP_TYPE_OFF << SLEEP_TYPE_SHIFT),
+		 !offset && (uint8_t)value ==
+				    (SLEEP_ENABLE | POWER_SLEEP_TYPE_OFF << SLEEP_TYPE_SHIFT),
 		 POWER_OFF);
 }
 
@@ -59,12 +56,10 @@ static void write_panic(void *device, uint64_t offset, unsigned size, uint64_t v
 void power_attach(struct power *power, struct bus *ports)
 {
 	static const struct bus_ops reset_ops = { read_zero, write_reset };
-	static const struct bus_ops sleep_ops = { read_zero, write_sleep };
+	static const struct bus_ops sleep_ops = { read_sleep, write_sleep };
 	static const struct bus_ops panic_ops = { read_panic, write_panic };
-	static const struct bus_ops notice_ops = { read_notices, write_nothing };
 
 	bus_add(ports, POWER_RESET_PORT, 1, &reset_ops, power);
-	bus_add(ports, POWER_SLEEP_PORT, 1, &sleep_ops, power);
+	bus_add(ports, POWER_SLEEP_PORT, 2, &sleep_ops, power);
 	bus_add(ports, POWER_PANIC_PORT, 1, &panic_ops, power);
-	bus_add(ports, POWER_NOTICE_PORT, 1, &notice_ops, power);
 }

@@ -12,7 +12,7 @@
 #define POWER_PANIC_PORT 0x505
 #define POWER_SLEEP_PORT 0x600 /* ACPI's sleep control register, and its status register too */
 #define POWER_SLEEP_TYPE_OFF 5
-#define POWER_NOTICE_PORT 0x601 /* reading it clears it */
+#define POWER_NOTICE_PORT (POWER_SLEEP_PORT + 1) /* reading it clears it */
 #define POWER_NOTICE_IRQ 5
 
 enum power_notice {

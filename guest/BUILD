@@ -53,7 +53,7 @@ filegroup(
 # //job carries it inside the program, and builds it as a tool: without the flags of .bazelrc.
 cc_binary(
     name = "init",
-    srcs = glob(["agent/*"]),
+    srcs = glob(["agent/*"]) + ["//base:util.h"],
     copts = NO_SANITIZERS + [
         "-std=gnu11",
         "-D_GNU_SOURCE",

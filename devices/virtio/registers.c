@@ -71,22 +71,6 @@ static void write_status(struct virtio_device *device, uint8_t value)
 	doorbell_ring(device->kick_doorbell);
 }
 
-static void write_queue_ready(struct virtio_device *device, bool ready)
-{
-	struct virtio_registers *r = &device->registers;
-	struct virtq *queue = &device->queues[r->queue_select];
-	const char *problem = NULL;
-
-	if (!ready)
-		queue->size = 0;
-	else if (!queue->size)
-		problem = virtq_init(queue, device->guest, &r->layouts[r->queue_select],
-				     device->features);
-	if (problem)
-		virtio_fail(device, problem);
-	r->ready[r->queue_select] = queue->size;
-}
-
 void virtio_write_status(struct virtio_device *device, uint8_t value)
 {
 	pthread_mutex_lock(&device->work_lock);
@@ -96,8 +80,22 @@ void virtio_write_status(struct virtio_device *device, uint8_t value)
 
 void virtio_write_queue_ready(struct virtio_device *device, bool ready)
 {
+	struct virtio_registers *r = &device->registers;
+	const char *problem = NULL;
+
+	if (!virtio_queue_exists(device))
+		return;
+
+	struct virtq *queue = &device->queues[r->queue_select];
+
 	pthread_mutex_lock(&device->work_lock);
-	if (virtio_queue_exists(device))
-		write_queue_ready(device, ready);
+	if (!ready)
+		queue->size = 0;
+	else if (!queue->size)
+		problem = virtq_init(queue, device->guest, &r->layouts[r->queue_select],
+				     device->features);
+	if (problem)
+		virtio_fail(device, problem);
+	r->ready[r->queue_select] = queue->size;
 	pthread_mutex_unlock(&device->work_lock);
 }

@@ -14,11 +14,10 @@
 
 #include <limits.h>
 #include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
 #include <sys/types.h>
 #include <unistd.h>
 
+#include "base/util.h"
 #include "guest/agent/channel.h"
 
 /* What the plan said that matters after the boot. */

@@ -8,8 +8,6 @@
 
 #include "guest/agent/agent.h"
 
-#define COUNT(array) (sizeof(array) / sizeof((array)[0]))
-
 static bool lacks(const char *option)
 {
 	errno = 0;
@@ -37,13 +35,13 @@ static bool mount_basics(void)
 		{ "fd/2", "/dev/stderr" },
 	};
 
-	for (size_t i = 0; i < COUNT(mounts); i++) {
+	for (size_t i = 0; i < ARRAY_SIZE(mounts); i++) {
 		make_directory(mounts[i].at);
 		if (mount(mounts[i].type, mounts[i].at, mounts[i].type, 0, mounts[i].flags) &&
 		    mounts[i].option)
 			return lacks(mounts[i].option);
 	}
-	for (size_t i = 0; i < COUNT(links); i++)
+	for (size_t i = 0; i < ARRAY_SIZE(links); i++)
 		if (symlink(links[i][0], links[i][1]))
 			return failed("cannot make %s", links[i][1]);
 	return true;

@@ -157,7 +157,7 @@ bool shares_enter(const struct job *job)
 
 	if (!shares_enter_root(job))
 		return false;
-	for (size_t i = 0; i < sizeof(own) / sizeof(own[0]); i++)
+	for (size_t i = 0; i < ARRAY_SIZE(own); i++)
 		if (!bind(own[i] + 1, own[i], false))
 			return false;
 	if (job->root_is_new)

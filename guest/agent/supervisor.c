@@ -31,13 +31,6 @@ struct supervisor {
 	char input[INPUT_WINDOW_BYTES];
 };
 
-static void *must(void *allocation)
-{
-	if (!allocation)
-		abort();
-	return allocation;
-}
-
 static void add_word(char ***list, size_t *count, const struct message *message)
 {
 	*list = must(reallocarray(*list, *count + 2, sizeof(**list)));
@@ -60,8 +53,7 @@ static void add_step(struct job *job, const struct message *message)
 
 	memcpy(&step->head, message->data, sizeof(step->head));
 	step->size = message->size - sizeof(step->head);
-	step->data = memcpy(must(calloc(1, message->size)), message->data + sizeof(step->head),
-			    step->size);
+	step->data = memcpy(zalloc(message->size), message->data + sizeof(step->head), step->size);
 }
 
 static bool read_job(struct channel *channel, struct job *job)
