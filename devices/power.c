@@ -4,6 +4,7 @@
 
 #define SLEEP_ENABLE 0x20
 #define SLEEP_TYPE_SHIFT 2
+#define SLEEP_OFF (SLEEP_ENABLE | POWER_SLEEP_TYPE_OFF << SLEEP_TYPE_SHIFT)
 #define PANICKED 0x01
 
 static uint64_t read_zero(void *device, uint64_t offset, unsigned size)
@@ -41,10 +42,7 @@ static void write_reset(void *device, uint64_t offset, unsigned size, uint64_t v
 static void write_sleep(void *device, uint64_t offset, unsigned size, uint64_t value)
 {
 	(void)size;
-	raise_if(device,
-		 !offset && (uint8_t)value ==
-				    (SLEEP_ENABLE | POWER_SLEEP_TYPE_OFF << SLEEP_TYPE_SHIFT),
-		 POWER_OFF);
+	raise_if(device, !offset && (uint8_t)value == SLEEP_OFF, POWER_OFF);
 }
 
 static void write_panic(void *device, uint64_t offset, unsigned size, uint64_t value)

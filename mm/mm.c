@@ -106,7 +106,6 @@ void pool_destroy(struct pool *pool)
 	for (unsigned i = pool->nr_workers; i--;)
 		worker_stop(pool->workers[i].worker);
 	assert(!waiters_exist(pool));
-	bounce_destroy(pool);
 	prefetch_destroy(pool);
 	store_destroy(pool);
 	swap_destroy(pool);

@@ -56,34 +56,25 @@ static const char *turn_on(char **words, unsigned nr_words)
 	return reason;
 }
 
-static const char *turn_off(void)
+const char *command_balloon(const struct arguments *arguments)
 {
-	if (!balloon_running())
-		return not_running;
-	balloon_stop();
-	return NULL;
-}
+	bool turns_off = arguments->nr_words == 1 && strcmp(arguments->words[0], "off") == 0;
 
-static const char *show_status(void)
-{
+	if (arguments->nr_words && strcmp(arguments->words[0], "on") == 0)
+		return turn_on(arguments->words + 1, arguments->nr_words - 1);
+	if (arguments->nr_words && !turns_off)
+		return "expected on or off";
 	if (!balloon_running())
 		return not_running;
+	if (turns_off) {
+		balloon_stop();
+		return NULL;
+	}
 	reply_add("target", balloon_target_pages());
 	reply_add("actual", work_count(PAGES_INFLATED));
 	reply_add("free", work_count(1 << PAGE_FREE));
 	reply_add("used", work_count(1 << PAGE_IN_USE));
 	return NULL;
-}
-
-const char *command_balloon(const struct arguments *arguments)
-{
-	if (!arguments->nr_words)
-		return show_status();
-	if (strcmp(arguments->words[0], "on") == 0)
-		return turn_on(arguments->words + 1, arguments->nr_words - 1);
-	if (strcmp(arguments->words[0], "off") == 0 && arguments->nr_words == 1)
-		return turn_off();
-	return "expected on or off";
 }
 
 const char *command_inflate(const struct arguments *arguments)

@@ -293,17 +293,12 @@ bool pool_next_block(struct pool *pool, buddy_pfn_t *pfn, buddy_pfn_t end,
 	return true;
 }
 
-void pool_announce_freed(struct pool *pool)
-{
-	pool->ops->frames_freed(pool);
-}
-
 void pool_frames_freed(struct pool *pool, uint64_t nr_frames)
 {
 	if (!nr_frames)
 		return;
 	buddy_drain_local(pool->buddy);
-	pool_announce_freed(pool);
+	pool->ops->frames_freed(pool);
 }
 
 /* A guest that is leaving keeps its id for a while, and is not handed out. */

@@ -31,7 +31,7 @@ struct pool_tunables {
 
 /* Calls to the layers above the caller's. mm.c fills these in. */
 struct pool_ops {
-	void (*frames_freed)(struct pool *pool);
+	void (*frames_freed)(struct pool *pool); /* tells those who wait for frames */
 	void (*free_swap_slot)(struct pool *pool, uint32_t slot);
 	bool (*free_stored_page)(struct pool *pool, uint32_t handle); /* true if a frame is freed */
 	/* A balloon's driver or target has changed. */
@@ -150,9 +150,7 @@ uint64_t pool_free_cma(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone h
 must_check int pool_alloc(struct pool *pool, const struct buddy_request *request, buddy_pfn_t *pfn);
 /* Frees single frames that follow each other. */
 void pool_free_frames(struct pool *pool, buddy_pfn_t pfn, unsigned count);
-/* Tells those who wait for frames. */
-void pool_announce_freed(struct pool *pool);
-/* Ends a batch of frees: empties this thread's cache, so that they merge, and announces them. */
+/* Ends a batch of frees: empties this thread's cache, so that they merge, and wakes the waiters. */
 void pool_frames_freed(struct pool *pool, uint64_t nr_frames);
 
 /* With a reference held, which guest_put() drops. NULL if the owner is no guest, or has left. */

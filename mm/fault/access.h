@@ -38,7 +38,6 @@ int guest_try_write(struct guest *guest, uint8_t *span, const uint8_t *data, siz
 #define BOUNCE_BYTES (PAGE_BYTES << BOUNCE_ORDER)
 
 void bounce_create(struct pool *pool);
-void bounce_destroy(struct pool *pool);
 int bounce_attach(struct pool *pool, struct error *error);
 void bounce_detach(struct pool *pool);
 /* NULL while all are in use: waiting would tie one guest's disk to the speed of another's. */

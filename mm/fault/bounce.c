@@ -13,13 +13,7 @@ struct bounce {
 
 void bounce_create(struct pool *pool)
 {
-	pool->bounce = zalloc(sizeof(*pool->bounce));
-}
-
-void bounce_destroy(struct pool *pool)
-{
-	assert(!pool->bounce->nr_users);
-	free(pool->bounce);
+	pool->bounce = pool_zalloc(pool, sizeof(*pool->bounce));
 }
 
 static void free_buffers(struct pool *pool, unsigned count)

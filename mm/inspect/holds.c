@@ -179,7 +179,7 @@ int holds_free(struct pool *pool, buddy_pfn_t pfn, int order, unsigned flags, ui
 	}
 	pthread_mutex_unlock(&pool->holds->lock);
 	if (!ret)
-		pool_announce_freed(pool);
+		pool->ops->frames_freed(pool);
 	return ret;
 }
 

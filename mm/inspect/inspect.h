@@ -39,7 +39,7 @@ int check_pool(struct pool *pool, struct error *error);
 /* The pool's tunables and the allocator's, as one list: a name and a line of help, or NULL. */
 const char *tunable_at(unsigned index, const char **help);
 /* Names may be in any case, and may start with "vm." as in sysctl. Values are text. */
-int tunable_find(const char *text, const char **name, struct error *error);
+int tunable_find(const char *text, const char **name, const char **help, struct error *error);
 struct short_text tunable_get(struct pool *pool, const char *name);
 int tunable_set(struct pool *pool, const char *name, const char *value, struct error *error);
 

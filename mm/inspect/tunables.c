@@ -37,7 +37,7 @@ const char *tunable_at(unsigned index, const char **help)
 	return tunables[index].name;
 }
 
-static int find(const char *text, const char **name, const char **help, struct error *error)
+int tunable_find(const char *text, const char **name, const char **help, struct error *error)
 {
 	struct suggestion suggestion = { .word = strncasecmp(text, "vm.", 3) ? text : text + 3 };
 
@@ -51,13 +51,6 @@ static int find(const char *text, const char **name, const char **help, struct e
 			    suggestion.best);
 	return fail(error, ENOENT, "no tunable is called '%.60s'; 'set' on the monitor lists them",
 		    text);
-}
-
-int tunable_find(const char *text, const char **name, struct error *error)
-{
-	const char *help;
-
-	return find(text, name, &help, error);
 }
 
 static const struct tunable *own_tunable(const char *name)
@@ -105,7 +98,7 @@ static int set_own(struct pool *pool, const struct tunable *tunable, const char 
 int tunable_set(struct pool *pool, const char *name, const char *value, struct error *error)
 {
 	const char *help;
-	int ret = find(name, &name, &help, error);
+	int ret = tunable_find(name, &name, &help, error);
 
 	if (ret)
 		return ret;

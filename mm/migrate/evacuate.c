@@ -221,7 +221,7 @@ int migrate_offline(struct pool *pool, unsigned node, uint64_t *nr_moved, struct
 		if (ret) {
 			buddy_online_node(pool->buddy, node);
 			pool->online |= BIT(node);
-			pool_announce_freed(pool);
+			pool->ops->frames_freed(pool);
 		} else {
 			set_residence(pool, node, false);
 		}
@@ -245,7 +245,7 @@ int migrate_online(struct pool *pool, unsigned node, struct error *error)
 		set_residence(pool, node, true);
 		buddy_online_node(pool->buddy, node);
 		pool->online |= BIT(node);
-		pool_announce_freed(pool);
+		pool->ops->frames_freed(pool);
 	}
 	pthread_mutex_unlock(&pool->isolation_lock);
 	return ret;

@@ -20,6 +20,7 @@ struct class_set {
 
 struct store {
 	struct store_usage usage;
+	bool has_dedup;
 	uint64_t seed; /* of the hash, so that no guest can aim at one bucket */
 	_Atomic uint32_t nr_duplicates;
 

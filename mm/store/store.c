@@ -25,6 +25,7 @@ void store_create(struct pool *pool)
 	struct store *store = pool->store = zalloc(sizeof(*store));
 
 	store->usage.pool = pool;
+	store->has_dedup = pool->config.dedup;
 	store->nr_refused = 2 * pool_managed(pool, UINT64_MAX, BUDDY_ZONE_MOVABLE) + 1;
 	if (getrandom(&store->seed, sizeof(store->seed), 0) != sizeof(store->seed))
 		abort();
@@ -43,11 +44,6 @@ void store_destroy(struct pool *pool)
 	free(store->buckets);
 	free(store->refused);
 	free(store);
-}
-
-static bool has_dedup(const struct store *store)
-{
-	return store->usage.pool->config.dedup;
 }
 
 static uint32_t *bucket_of(const struct store *store, uint32_t hash)
@@ -217,9 +213,9 @@ static int add_object(struct store *store, struct store_request *request, const 
 	store->totals.nr_unique++;
 	store->totals.nr_bytes += item->size;
 	store->peak_unique = MAX(store->peak_unique, store->totals.nr_unique);
-	if (has_dedup(store) && store->totals.nr_unique > store->nr_buckets)
+	if (store->has_dedup && store->totals.nr_unique > store->nr_buckets)
 		rehash(store);
-	else if (has_dedup(store))
+	else if (store->has_dedup)
 		link_object(store, *handle);
 	return 0;
 }
@@ -236,9 +232,9 @@ int store_put(struct pool *pool, struct store_request *request, const uint8_t *p
 			     .size = shrinks ? size : PAGE_BYTES };
 	int ret = 0;
 
-	if (!shrinks && !has_dedup(store))
+	if (!shrinks && !store->has_dedup)
 		return -E2BIG;
-	if (has_dedup(store))
+	if (store->has_dedup)
 		item.hash = XXH3_64bits_withSeed(item.bytes, item.size, store->seed);
 	pthread_mutex_lock(&store->lock);
 	*handle = find_equal(store, &item, &request->placement);
@@ -289,7 +285,7 @@ static bool remove_object(struct store *store, uint32_t handle)
 	store_class_set(store, object)->nr_items--;
 	store->totals.nr_unique--;
 	store->totals.nr_bytes -= object->size;
-	if (has_dedup(store)) {
+	if (store->has_dedup) {
 		uint32_t *link = bucket_of(store, object->hash);
 
 		while (*link != handle)
@@ -324,7 +320,7 @@ void store_shrink(struct pool *pool)
 	if (is_due) {
 		store->peak_unique = store->totals.nr_unique;
 		handles_shrink(&store->handles);
-		if (has_dedup(store))
+		if (store->has_dedup)
 			rehash(store);
 		for (unsigned number = 0; number < store->nr_sets * CLASSES_PER_SET; number++)
 			class_shrink(store_class(store, number));

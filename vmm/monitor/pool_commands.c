@@ -218,7 +218,7 @@ static int run_set(struct call *call)
 		return tunable_set(call->pool, get_text(call->args, "name"),
 				   get_text(call->args, "value"), &call->error);
 	if (json_object_get(call->args, "name") &&
-	    tunable_find(get_text(call->args, "name"), &wanted, &call->error))
+	    tunable_find(get_text(call->args, "name"), &wanted, &help, &call->error))
 		return -ENOENT;
 	call->result = json_object();
 	for (unsigned i = 0; (name = tunable_at(i, &help)); i++)

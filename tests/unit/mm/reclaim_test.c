@@ -146,7 +146,7 @@ TEST(paused_guests_are_served_in_order_and_sleep_until_their_turn)
 	for (unsigned n = 0; n < 50; n++) {
 		unsigned before = nr_sleeps[guest_id(guests[0])];
 
-		pool_announce_freed(pool);
+		pool->ops->frames_freed(pool);
 		wait_for(nr_sleeps[guest_id(guests[0])] > before);
 	}
 	for (unsigned i = 1; i < NR_PAUSED; i++)
