@@ -1,4 +1,4 @@
-/* Sets of small numbers, which several threads may change at once. */
+/* Atomic bitmaps, which several threads may change at once. */
 #ifndef BASE_BITMAP_H
 #define BASE_BITMAP_H
 

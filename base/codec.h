@@ -1,6 +1,7 @@
 /*
- * State as a run of bytes. One function describes a structure in both directions, so the writer and
- * the reader cannot drift apart. Numbers are little-endian, and each has a stated size.
+ * Serialisation of a guest's state, for snapshots. One function describes a structure in both
+ * directions, so the writer and the reader cannot drift apart. Numbers are little-endian, and each
+ * has a stated size.
  *
  * What is loaded is untrusted. After the first problem everything loads as zero, so a caller need
  * only look at the end.
@@ -10,7 +11,7 @@
 
 #include "base/util.h"
 
-/* To save, start with all zero, and free the bytes afterwards. */
+/* To save, start with a zeroed codec, and free the bytes afterwards. */
 struct codec {
 	bool loading;
 	uint8_t *bytes;

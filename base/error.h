@@ -1,4 +1,7 @@
-/* Failure travels as a negative errno, with one line for the user in a struct error. */
+/*
+ * Error reporting. Failure travels as a negative errno, with one line for the user in a struct
+ * error.
+ */
 #ifndef BASE_ERROR_H
 #define BASE_ERROR_H
 
@@ -9,7 +12,7 @@ struct error {
 	char text[512];
 };
 
-/* Both record the message and evaluate to the negative errno. */
+/* fail() and fail_errno() record the message and evaluate to the negative errno. */
 #define fail(error, code, ...) (error_set((error), 0, __VA_ARGS__), -(code))
 #define fail_errno(error, ...) (error_set((error), errno, __VA_ARGS__), negative_errno())
 

@@ -1,4 +1,4 @@
-/* Files that a user named. */
+/* Opening, locking and reading the files that a user names, and helpers for paths. */
 #ifndef BASE_FILE_H
 #define BASE_FILE_H
 
@@ -19,13 +19,13 @@ struct file_id {
  * file->fd is -1.
  */
 int file_open(struct file *file, const char *path, int flags, struct error *error);
-/* Fails, with the remedy, if a guest, another program or a mounted loop device is in the way. */
+/* Locks a file. Fails with `remedy` if a guest, a program or a loop device is using it. */
 int file_lock(int fd, const char *path, bool to_write, const char *remedy, struct error *error);
 /* Creates or empties a file to write to, unless it is in use: a disk, a swap file, another log. */
 int file_create(const char *path, int *created, struct error *error);
-/* All zero if the path is NULL or missing. */
+/* A file's device and inode; zeros if the path is NULL or missing. */
 struct file_id file_identify(const char *path);
-/* False if either is NULL or missing. */
+/* Whether two paths name one file. False if either is NULL or missing. */
 bool file_is_same(const char *path, const char *other);
 /* The directory that a file is in, and a path from its parts. The caller frees both. */
 char *path_directory(const char *path);
@@ -34,10 +34,10 @@ char *path_join(const char *directory, const char *name);
 char *path_resolve(const char *directory, const char *path);
 /* Reads what follows prefix on the first line that starts with it, as in the files of /proc. */
 bool file_read_line(const char *path, const char *prefix, char *value, size_t size);
-/* All or nothing. Reading past the end is -ENODATA. */
+/* These read or write all the bytes, or fail. Reading past the end is -ENODATA. */
 int read_at(int fd, void *data, size_t size, uint64_t offset);
 int write_at(int fd, const void *data, size_t size, uint64_t offset);
-/* Over a Unix socket, with the data. Returns whether all of that was sent. */
+/* Sends data and descriptors over a Unix socket. Returns whether all was sent. */
 bool send_descriptors(int socket, const void *data, size_t size, const int *fds, unsigned count);
 
 #endif

@@ -8,9 +8,9 @@
 
 #include "base/thread.h"
 
-/* Call it once, before any device or vCPU thread exists. */
+/* Installs the process's filter. Call it once, before any device or vCPU thread exists. */
 int sandbox_enable(struct error *error);
-/* Does nothing unless the sandbox is enabled. */
+/* Adds the calling thread's filter. Does nothing unless the sandbox is enabled. */
 void sandbox_enter(enum thread_role role);
 
 #endif

@@ -1,4 +1,4 @@
-/* Sizes, numbers and lists as people write and read them. */
+/* Parsing and formatting sizes, numbers and lists, and suggestions for mistyped words. */
 #ifndef BASE_TEXT_H
 #define BASE_TEXT_H
 
@@ -6,7 +6,7 @@
 #include "base/util.h"
 
 #define BYTE_ORDER_MARK "\xef\xbb\xbf"
-/* Of a guest's name, and of a container's ID, from which one is made. */
+/* The characters of a guest's name, and of a container's ID, from which a name is made. */
 #define NAME_CHARACTERS "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_.-"
 
 /* Returned by value, so that it can be an argument of printf. */

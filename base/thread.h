@@ -67,10 +67,10 @@ struct worker {
 	bool stopping;
 };
 
-/* The worker must be all zero. It first runs at once. */
+/* Starts a zeroed worker, which runs its function at once. */
 int worker_start(struct worker *worker, const char *name, uint64_t (*run)(void *), void *context,
 		 struct error *error);
-/* Makes it run after delay_ms at the latest. */
+/* Makes the worker run after delay_ms at the latest. */
 void worker_schedule(struct worker *worker, uint64_t delay_ms);
 void worker_stop(struct worker *worker);
 

@@ -1,4 +1,7 @@
-/* An address space of devices, for I/O ports or memory. It does not change once vCPUs run. */
+/*
+ * A bus routes a guest's port or MMIO accesses to devices by address. It does not change once vCPUs
+ * run.
+ */
 #ifndef DEVICES_BUS_H
 #define DEVICES_BUS_H
 

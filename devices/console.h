@@ -38,10 +38,10 @@ struct console {
 int console_create(struct console **created, struct error *error);
 struct console *console_get(struct console *console);
 void console_put(struct console *console);
-/* There will be no more output: the readers of this direction finish. */
+/* Ends the output: the readers of this direction finish. */
 void console_end(struct console *console, enum console_direction direction);
 
-/* Whether the output ends with a panic of Linux's. Each byte is judged only once. */
+/* Whether the output ends with a panic of Linux's. Each byte is examined only once. */
 bool console_shows_panic(struct console *console);
 
 /*

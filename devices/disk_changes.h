@@ -1,7 +1,7 @@
 /*
- * The writes to a temporary disk. They go to a sparse file without a name, at the offsets that they
- * would have in the image. After the image's end, that file has a bit for each sector that it
- * holds.
+ * The copy-on-write overlay of a `,temp` disk. Writes go to a sparse file without a name, at the
+ * offsets that they would have in the image. After the image's end, that file has a bit for each
+ * sector that has been written.
  */
 #ifndef DEVICES_DISK_CHANGES_H
 #define DEVICES_DISK_CHANGES_H
@@ -11,11 +11,11 @@
 #define SECTOR_BYTES 512
 #define CHANGES_MAX_BYTES (256 * KIB) /* in one call */
 
-/* In $TMPDIR, or else /var/tmp, which unlike /tmp is rarely in memory. */
+/* Creates the file in $TMPDIR, or else /var/tmp, which unlike /tmp is rarely in memory. */
 int changes_create(int *fd, struct error *error);
-/* Makes the file large enough for an image, and keeps what it holds. */
+/* Makes the file large enough for an image, and keeps its contents. */
 int changes_fit(int fd, uint64_t image_bytes);
-/* Whole sectors. Reading replaces those of data that have been written, and leaves the others. */
+/* These take whole sectors. Reading replaces the sectors of `data` that are in the overlay. */
 int changes_read(int fd, uint64_t image_bytes, void *data, size_t size, uint64_t offset);
 int changes_write(int fd, uint64_t image_bytes, const void *data, size_t size, uint64_t offset);
 /*

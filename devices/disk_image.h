@@ -1,4 +1,7 @@
-/* The file or block device behind a disk: opened and locked only if that can ruin nothing. */
+/*
+ * The raw image behind a disk, which is a file or a block device. Opening locks it, and refuses one
+ * that is in use or in another format.
+ */
 #ifndef DEVICES_DISK_IMAGE_H
 #define DEVICES_DISK_IMAGE_H
 
@@ -11,7 +14,7 @@ struct disk_config {
 	bool read_only, direct;
 	bool raw; /* whatever its first bytes look like */
 	bool temporary;
-	int changes_fd; /* of a temporary disk, once it has one. It outlasts a restart */
+	int changes_fd; /* a temporary disk's overlay, or -1. It outlasts a restart */
 	char serial[DISK_SERIAL_MAX + 1];
 };
 
@@ -25,7 +28,7 @@ struct disk_image {
 
 int disk_image_open(struct disk_image *image, const struct disk_config *config,
 		    struct error *error);
-/* Also after a failed open. */
+/* Call this even if opening has failed. */
 void disk_image_close(struct disk_image *image);
 
 /* data is page-aligned if the image is direct. */

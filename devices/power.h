@@ -1,6 +1,6 @@
 /*
- * The ports through which a guest powers off, asks for a reset or reports a panic, and the one that
- * gives it the host's notices.
+ * Power management ports. A guest uses them to power off, reset or report a panic, and to read why
+ * the host has raised POWER_NOTICE_IRQ.
  */
 #ifndef DEVICES_POWER_H
 #define DEVICES_POWER_H

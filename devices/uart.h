@@ -1,6 +1,6 @@
 /*
- * A 16550A. It transmits at once. Input waits in a queue on the host's side of the line until the
- * guest reads it, so the receiver never overruns, and resetting its FIFO loses nothing.
+ * A 16550A serial port. It transmits at once. Input waits in a queue on the host's side of the line
+ * until the guest reads it, so the receiver never overruns, and resetting its FIFO loses nothing.
  *
  * Input comes in bursts of at most one queue. After a full one the line rests for as long as the
  * guest took to read it. So the interrupt falls, and the guest has time to pass the bytes on.
@@ -47,9 +47,12 @@ struct uart {
 extern const struct bus_ops uart_ops;
 
 void uart_reset(struct uart *uart);
-/* With the input that the guest has yet to read. Loading raises its interrupt again. */
+/*
+ * Saves or loads the port, with the input that the guest has yet to read. Loading raises its
+ * interrupt again.
+ */
 void uart_transfer(struct uart *uart, struct codec *codec);
-/* Returns how many bytes there was room for. */
+/* Queues input for the guest. Returns how many bytes there was room for. */
 size_t uart_receive(struct uart *uart, const uint8_t *bytes, size_t size);
 
 #endif

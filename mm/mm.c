@@ -1,4 +1,7 @@
-/* Puts the layers together: the lives of a pool and of a guest, and the calls upward. */
+/*
+ * Creating and destroying pools and guests, from all the layers, and the callbacks by which lower
+ * layers reach higher ones.
+ */
 #include "mm/mm.h"
 
 #include "mm/balloon/pages.h"
@@ -25,7 +28,7 @@ static void (*const create_module[])(struct pool *pool) = {
 	around_create,   prefetch_create,       bounce_create,  holds_create,
 };
 
-/* A fault has a wait of its own, so whatever gets this far just fails, even with nofail. */
+/* Faults wait for memory in mm/reclaim/oom.c. Any other request fails, even with nofail. */
 static int out_of_memory(void *pool, const struct buddy_shortage *shortage)
 {
 	(void)pool, (void)shortage;

@@ -27,12 +27,12 @@ int guest_create(struct pool *pool, const struct guest_config *config, guest_not
 		 void *notify_context, struct guest **created, struct error *error);
 
 /*
- * The rest need nothing to be touching the guest's range: see guest_set_dying().
- * A restart leaves memory that is all zeros, and calls load(), which may use guest_write().
+ * No thread may be touching the guest's memory during the calls below: see guest_set_dying(). A
+ * restart zeroes the memory and then calls load(), which may use guest_write().
  */
 int guest_restart(struct guest *guest, int (*load)(void *context, struct error *error),
 		  void *context, struct error *error);
-/* Returns its frames and guarantees. It can still be asked about, until it is destroyed. */
+/* Gives the guest's frames and guarantees back to the pool. It can be queried until destroyed. */
 void guest_release(struct guest *guest);
 void guest_destroy(struct guest *guest);
 

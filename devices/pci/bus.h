@@ -22,7 +22,7 @@
 
 struct pci_function;
 
-/* Called on vCPU threads. The last three come with config_lock. */
+/* Called on vCPU threads. All but the accesses to the BAR are made under config_lock. */
 struct pci_function_ops {
 	struct bus_ops bar; /* they take the struct pci_function */
 	void (*before_config_read)(struct pci_function *function, unsigned offset);
@@ -32,7 +32,7 @@ struct pci_function_ops {
 
 struct pci_function {
 	const struct pci_function_ops *ops;                               /* NULL for the bridge */
-	uint8_t config[PCI_CFG_SPACE_SIZE], writable[PCI_CFG_SPACE_SIZE]; /* the second is a mask */
+	uint8_t config[PCI_CFG_SPACE_SIZE], writable[PCI_CFG_SPACE_SIZE]; /* `writable` is a mask */
 	unsigned config_end;
 	_Atomic uint64_t bar_address; /* 0 while it does not answer */
 };
@@ -45,14 +45,17 @@ struct pci_bus {
 };
 
 void pci_bus_init(struct pci_bus *bus, struct bus *ports, struct bus *mmio);
-/* Places its BAR, as firmware would. The function answers once the guest enables it. */
+/*
+ * Adds a function and places its BAR, as firmware would. The function answers once the guest
+ * enables it.
+ */
 void pci_bus_add(struct pci_bus *bus, struct pci_function *function);
 
 void pci_function_init(struct pci_function *function, uint16_t vendor, uint16_t device,
 		       uint32_t class);
-/* Returns its offset. The second byte is filled in. */
+/* Appends a capability, fills in its pointer to the next, and returns its offset. */
 unsigned pci_add_capability(struct pci_function *function, const void *capability, size_t size);
-/* Loads only the bits that a guest can write. */
+/* Saves or loads the configuration. Loading sets only the bits that a guest can write. */
 void pci_function_transfer(struct pci_function *function, struct codec *codec);
 uint32_t pci_config_get(const struct pci_function *function, unsigned offset, unsigned size);
 void pci_config_set(struct pci_function *function, unsigned offset, unsigned size, uint32_t value);

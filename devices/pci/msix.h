@@ -1,4 +1,6 @@
-/* A function's MSI-X capability and table. A vector that is masked stays pending until it is not.
+/*
+ * A PCI function's MSI-X capability and table. An interrupt on a masked vector stays pending until
+ * the vector is unmasked.
  */
 #ifndef DEVICES_PCI_MSIX_H
 #define DEVICES_PCI_MSIX_H
@@ -24,11 +26,11 @@ struct msix {
 
 /* send, context and nr_vectors must be set. */
 void msix_init(struct msix *msix, struct pci_function *function, uint32_t bar_offset);
-/* After the guest has written to the function's configuration. */
+/* Call this after the guest has written to the function's configuration. */
 void msix_follow_config(struct msix *msix, const struct pci_function *function);
 uint64_t msix_read(struct msix *msix, uint64_t offset, unsigned size);
 void msix_write(struct msix *msix, uint64_t offset, unsigned size, uint64_t value);
-/* After the function's configuration. */
+/* Saves or loads the table. Call it after pci_function_transfer(). */
 void msix_transfer(struct msix *msix, const struct pci_function *function, struct codec *codec);
 /* Ignores a vector that does not exist. */
 void msix_raise(struct msix *msix, unsigned vector);

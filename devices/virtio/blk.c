@@ -1,5 +1,5 @@
 /*
- * virtio-blk on a raw image. Data passes through a buffer, so the host never holds a guest's page,
+ * virtio-blk on a raw image. Data passes through a buffer, so the host never pins a guest's page,
  * and that page can be migrated, swapped or not yet backed at any point of a request.
  */
 #include <linux/virtio_blk.h>

@@ -29,7 +29,7 @@ struct virtio_type {
 	const char *name;
 	unsigned nr_queues;
 	uint64_t optional_features; /* that only some devices of this type offer, though all can */
-	/* Only work() is required. These two are called with registers_lock. */
+	/* Only work() is required. The configuration is read and written under registers_lock. */
 	void (*read_config)(struct virtio_device *device, void *config);
 	void (*write_config)(struct virtio_device *device, uint64_t offset, uint32_t value);
 	/* With both locks: the driver has become ready, or has reset the device. */
@@ -39,11 +39,11 @@ struct virtio_type {
 	void (*transfer)(struct virtio_device *device, struct codec *codec);
 	/* On its thread, with work_lock. Returns when to be called again unprompted, or NEVER. */
 	uint64_t (*work)(struct virtio_device *device);
-	/* Once its thread has ended: frees what it holds, but not the device itself. */
+	/* Once its thread has ended: frees the device's resources, but not the device itself. */
 	void (*release)(struct virtio_device *device);
 };
 
-/* What the host refused a device. */
+/* A call to the host that failed, such as a write to a disk's image. */
 struct host_error {
 	const char *name; /* of the file or tap; it lasts as long as the device's config */
 	const char *operation;
@@ -95,9 +95,9 @@ void virtio_destroy(struct virtio_device *device);
 /* One call of work(), as the thread makes it. Returns when the next is due. */
 uint64_t virtio_work(struct virtio_device *device, struct pollfd *wake);
 
-/* For a device that is frozen: whether it has come to rest, and touches no memory any more. */
+/* Whether a frozen device has come to rest, and touches no memory any more. */
 bool virtio_is_at_rest(struct virtio_device *device);
-/* Saves or loads one that is at rest. */
+/* Saves or loads a device that is at rest. */
 void virtio_transfer(struct virtio_device *device, struct codec *codec);
 
 static inline bool virtio_has(const struct virtio_device *device, unsigned feature)
@@ -105,7 +105,10 @@ static inline bool virtio_has(const struct virtio_device *device, unsigned featu
 	return device->features & BIT(feature);
 }
 
-/* For work(). The first two return false when there is nothing more to do for now. */
+/*
+ * The functions below are for work(). virtio_has_request() and virtio_next() return false when
+ * there is nothing more to do for now.
+ */
 bool virtio_has_request(const struct virtio_device *device, unsigned queue);
 bool virtio_next(struct virtio_device *device, unsigned queue, struct virtq_request *request);
 /* Leaves the request that virtio_next() has just given for another time. */

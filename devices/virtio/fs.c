@@ -131,8 +131,7 @@ static void take_replies(struct fs_device *fs, struct socket *server)
 		uint16_t head = reply->unique % VIRTQ_MAX_SIZE;
 		const struct pending *pending = fs->pending[head];
 
-		/* ECONNRESET comes ahead of the last replies of a server that left requests unread.
-		 */
+		/* ECONNRESET precedes the last replies of a server that left requests unread. */
 		if (size < 0 && errno == EAGAIN)
 			server->readable = false;
 		else if (size < 0 && errno == ECONNRESET)

@@ -12,11 +12,11 @@ struct virtio_mmio {
 	int irq_doorbell; /* its owner closes it, after the device has gone */
 };
 
-/* They take a struct virtio_mmio. */
+/* The device that these operations take is a struct virtio_mmio. */
 extern const struct bus_ops virtio_mmio_ops;
 
 int virtio_mmio_init(struct virtio_mmio *mmio, struct virtio_device *device, struct error *error);
-/* With its device. */
+/* Saves or loads the transport and its device. */
 void virtio_mmio_transfer(struct virtio_mmio *mmio, struct codec *codec);
 
 #endif

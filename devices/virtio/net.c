@@ -53,8 +53,7 @@ static size_t skipped_bytes(const struct net_device *net)
 	return net->tap ? 0 : HEADER_BYTES;
 }
 
-/* For a call that has just failed. A tap that has been deleted is always ready: never wait for it.
- */
+/* Handles a failed read or write. A deleted tap is always ready, so only EAGAIN leads to a wait. */
 static void wait_or_report(struct net_device *net, const char *operation, short event)
 {
 	if (errno == EAGAIN)

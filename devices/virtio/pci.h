@@ -17,15 +17,14 @@ struct virtio_pci {
 	struct virtio_device *device;
 	const struct virtio_pci_ops *ops;
 	struct msix msix;
-	unsigned
-		window; /* where the capability is that reaches the BAR through the configuration */
+	unsigned window; /* the offset of the VIRTIO_PCI_CAP_PCI_CFG capability */
 	_Atomic uint16_t vectors[VIRTIO_CONFIG_SOURCE + 1];
 };
 
 /* pci must be all zero. */
 void virtio_pci_init(struct virtio_pci *pci, struct virtio_device *device,
 		     const struct virtio_pci_ops *ops, void *context);
-/* With its device. No vCPU may run. */
+/* Saves or loads the transport and its device. No vCPU may run. */
 void virtio_pci_transfer(struct virtio_pci *pci, struct codec *codec);
 
 #endif

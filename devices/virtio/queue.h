@@ -10,10 +10,13 @@
 #include "mm/mm.h"
 
 #define VIRTQ_MAX_SIZE 256
-/* For a device that takes requests until there are none, or has another reason to look again. */
+/*
+ * Features for a device that takes requests until there are none, or has another reason to look
+ * again.
+ */
 #define VIRTQ_FAST_FEATURES (BIT(VIRTIO_RING_F_INDIRECT_DESC) | BIT(VIRTIO_RING_F_EVENT_IDX))
 
-/* As the driver wrote it. */
+/* A queue's size and addresses, as the driver wrote them. */
 struct virtq_layout {
 	uint32_t size;
 	uint64_t descriptors, available, used;
@@ -48,21 +51,21 @@ struct virtq_request {
 	struct virtq_segment segments[VIRTQ_MAX_SIZE];
 };
 
-/* These two return NULL, or what the guest did wrong. */
+/* virtq_init() and virtq_pop() return NULL, or what the guest did wrong. */
 const char *virtq_init(struct virtq *queue, struct guest *guest, const struct virtq_layout *layout,
 		       uint64_t features);
 const char *virtq_pop(struct virtq *queue, struct guest *guest, struct virtq_request *request);
 
 /* With an event index, the driver kicks only after this has found the queue empty. */
 bool virtq_has_request(const struct virtq *queue);
-/* Returns a request. The driver sees it once it is published. */
+/* Puts a request in the used ring. The driver sees it once it is published. */
 void virtq_push(struct virtq *queue, uint16_t head, uint32_t bytes_written);
-/* Returns whether the driver wants an interrupt. */
+/* Publishes the used requests. Returns whether the driver wants an interrupt. */
 bool virtq_publish(struct virtq *queue);
 
 /* Takes up to size bytes that lie together. The stream must not be empty. */
 struct virtq_segment virtq_take(struct virtq_stream *stream, uint64_t size);
-/* Both return the bytes copied, and wait if the guest's pages have to be backed. */
+/* Reading and writing return the bytes copied, and wait if the guest's pages have to be backed. */
 size_t virtq_read(struct virtq_stream *stream, void *data, size_t size);
 size_t virtq_write(struct virtq_stream *stream, const void *data, size_t size);
 

@@ -19,7 +19,7 @@ struct socket {
 	bool readable; /* until the device clears it, after a read has found nothing */
 };
 
-/* The start of a device that has them. */
+/* The first member of a device that has sockets. */
 struct socket_device {
 	struct virtio_device virtio;
 	int epoll_fd;
@@ -37,15 +37,15 @@ struct socket_device {
 /* Destroys the device if it fails. */
 int sockets_init(struct socket_device *device, struct error *error);
 void sockets_release(struct socket_device *device);
-/* Takes over fd. */
+/* Adds a socket and gives its id. Takes over fd. */
 int sockets_add(struct socket_device *device, int fd, uint32_t *id, struct error *error);
 bool sockets_are_in_use(const struct socket_device *device);
-/* For a device without sockets. A clone's ids must not repeat those that its guest has seen. */
+/* Saves or loads the counter of ids, so that a clone repeats none. No socket may be attached. */
 void sockets_transfer(struct virtio_device *device, struct codec *codec);
 
 /* At the start of work(): learns which are readable, and asks to be woken when any changes. */
 void sockets_poll(struct socket_device *device);
-/* NULL if there is none. */
+/* Returns the socket with this id, or NULL. */
 struct socket *sockets_find(struct socket_device *device, uint64_t id);
 void socket_close(struct socket *socket);
 

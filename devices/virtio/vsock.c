@@ -8,7 +8,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-/* It needs sys/socket.h first. */
+/* This header needs sys/socket.h first. */
 #include <linux/vm_sockets.h>
 
 #include "devices/virtio/types.h"
@@ -186,8 +186,7 @@ static size_t read_client(struct socket *socket, struct connection *connection, 
 	return MAX(size, 0);
 }
 
-/* What a connection has to tell the guest, if it has no data: VIRTIO_VSOCK_OP_INVALID for nothing.
- */
+/* The control packet that a connection has to send, or VIRTIO_VSOCK_OP_INVALID. */
 static uint16_t control_op(struct vsock_device *vsock, struct socket *socket)
 {
 	struct connection *connection = connection_of(vsock, socket);
@@ -271,7 +270,7 @@ static void read_config(struct virtio_device *device, void *config)
 	((struct virtio_vsock_config *)config)->guest_cid = GUEST_CID;
 }
 
-/* The device's thread closes them, once it has a driver again. */
+/* The device's thread closes the connections, once it has a driver again. */
 static void reset(struct virtio_device *device)
 {
 	struct vsock_device *vsock = vsock_of(device);

@@ -20,7 +20,7 @@
 #include "base/util.h"
 #include "guest/agent/channel.h"
 
-/* What the plan said that matters after the boot. */
+/* The settings from the boot plan (protocol.h) that commands need. */
 struct settings {
 	unsigned dns_network; /* the N of the first user network, or 0 */
 	char *modules;
@@ -32,7 +32,7 @@ struct share {
 	int lock_fd; /* a shared lock on /shares/KEY, or -1 */
 };
 
-/* Several NULs follow its data. */
+/* A container's set-up step. Several NULs follow its data. */
 struct job_step {
 	struct step head;
 	char *data;
@@ -50,7 +50,7 @@ struct job {
 	struct start_message start;
 };
 
-/* Returned by value, so that it can be an argument. */
+/* A formatted path, returned by value so that it can be an argument. */
 struct path {
 	char text[128];
 };
@@ -63,12 +63,12 @@ struct path format_path(const char *format, ...) __attribute__((format(printf, 1
 bool failed(const char *format, ...) __attribute__((format(printf, 1, 2)));
 const char *failure(void);
 bool write_file(const char *path, const char *text);
-/* With its parents. */
+/* Makes a directory and its parents. */
 bool make_directory(const char *path);
 
 /* boot.c */
 bool boot(struct settings *settings);
-/* Powers off when it is pressed. Returns if the kernel has no driver for it. */
+/* Powers off when the power button is pressed. Returns if the kernel has no driver for it. */
 void watch_power_button(void);
 
 /* network.c. With 0 for the network, it only brings the card up. */
@@ -80,14 +80,17 @@ bool card_request(const struct job_step *step);
 bool shares_acquire(struct job *job);
 /* The last user of a share releases its server. */
 void shares_release(struct job *job);
-/* In the command's process. */
+/* Enters the root and mounts the shares, in the command's process. */
 bool shares_enter(const struct job *job);
-/* The first half of that. Afterwards relative paths lead into the guest's own root. */
+/* Only enters the root. Afterwards relative paths lead into the guest's own root. */
 bool shares_enter_root(const struct job *job);
 /* The relative path of the share's server; empty if there is no such share. */
 struct path shares_find(const struct job *job, const char *at);
 
-/* container.c. Before the supervisor forks, after that, and in the command's process. */
+/*
+ * container.c. The supervisor prepares before it forks the command, and announces afterwards. The
+ * command's process enters.
+ */
 bool container_prepare(const struct job *job);
 void container_announce(pid_t pid);
 bool container_enter(const struct job *job);
@@ -96,7 +99,10 @@ bool container_enter(const struct job *job);
 bool identity_assume(const struct job_step *step);
 bool identity_filter(const struct job_step *step);
 
-/* command.c. Our ends of its streams. Those that are on its terminal have -1. */
+/*
+ * command.c. A running command, with the agent's ends of its streams. A stream that is on the
+ * terminal is -1.
+ */
 struct command {
 	pid_t pid;
 	int streams[3], terminal;

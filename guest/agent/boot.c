@@ -1,4 +1,4 @@
-/* From a bare kernel to one that can take commands, and the power button. */
+/* Setting up a freshly booted kernel to run commands, and watching the power button. */
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/input.h>
@@ -129,8 +129,7 @@ bool boot(struct settings *settings)
 	/* A name that resolves, whatever the root's /etc/hosts says. */
 	(void)!sethostname("localhost", strlen("localhost"));
 	write_file("/proc/sys/kernel/modprobe", "/init");
-	/* Supervisors inherit it, so that a command that eats all memory is the one to be killed.
-	 */
+	/* Supervisors inherit this, so the OOM killer picks a command and not them. */
 	write_file("/proc/self/oom_score_adj", "-1000");
 	return true;
 }

@@ -107,8 +107,7 @@ bool command_start(const struct job *job, struct command *command)
 	close(report[1]);
 	if (job->start.kind == COMMAND_CONTAINER)
 		container_announce(command->pid);
-	/* A terminal stays open here, so that it does not hang up while the command has it closed.
-	 */
+	/* The agent keeps the terminal open, or it would hang up when the command closes it. */
 	for (int i = 0; i < 3; i++)
 		if (!job->start.is_terminal[i])
 			close(theirs[i]);

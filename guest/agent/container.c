@@ -104,7 +104,7 @@ static bool mask(const char *path)
 	       failed("cannot mask %.200s", path);
 }
 
-/* Through /proc/self/cwd, it could otherwise lead out of the container. */
+/* Starts from the root, or a directory under /proc/self/cwd could lead out of the container. */
 static bool enter_directory(const struct job *job)
 {
 	if (chdir("/"))

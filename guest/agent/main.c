@@ -3,7 +3,7 @@
 #include <sys/socket.h>
 #include <termios.h>
 
-/* It needs sys/socket.h first. */
+/* This header needs sys/socket.h first. */
 #include <linux/vm_sockets.h>
 
 #include "guest/agent/agent.h"

@@ -1,6 +1,7 @@
 /*
- * What the agent and a client say to each other. Each command has a stream of its own, on which a
- * message is a struct message_header and then its data. The agent speaks first.
+ * The protocol between the agent in the guest and a client on the host. Each command has a stream
+ * of its own, on which a message is a struct message_header and then its data. The agent speaks
+ * first.
  *
  * A snapshot has its agent in it, so clients must go on speaking every version of this.
  */
@@ -13,17 +14,19 @@
 #define AGENT_VERSION 1
 #define AGENT_PORT 1024
 #define AGENT_FS_TAG "buddyvm"
-/* Until it has a stream it can only write to the console, in lines that start with this. */
+/*
+ * Before it has a stream, the agent reports errors on the console, in lines that start with this.
+ */
 #define AGENT_ERROR_PREFIX "buddyvm-agent: "
 #define AGENT_LACKS "this kernel lacks "
 
 /*
- * A file in the initramfs, with a line for each step of the boot:
+ * The boot plan is a file in the initramfs, with a line for each step of the boot:
  *
- *	module FILE		load it, and delete it
- *	transport mmio|pci	which of the two must have a driver
- *	network NAME N		the card is on a user network, 10.0.N.0/24
- *	modules DIRECTORY	where on the host the kernel's other modules are
+ * 	module FILE		load it, and delete it
+ * 	transport mmio|pci	which of the two must have a driver
+ * 	network NAME N		the card is on a user network, 10.0.N.0/24
+ * 	modules DIRECTORY	where on the host the kernel's other modules are
  */
 #define AGENT_PLAN "plan"
 
@@ -50,8 +53,7 @@ enum message_type {
 	MESSAGE_EXITED,    /* the status, as a shell gives it */
 	MESSAGE_FAILED,    /* why the command could not be started, as text */
 	/* From the client, in this order: */
-	MESSAGE_SHARE, /* a struct share_message; the root comes first, and parents before children
-			*/
+	MESSAGE_SHARE,    /* a struct share_message; the root first, parents before children */
 	MESSAGE_VARIABLE, /* NAME=VALUE */
 	MESSAGE_ARGUMENT, /* text */
 	MESSAGE_START,    /* a struct start_message */

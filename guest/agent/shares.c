@@ -108,7 +108,7 @@ static bool bind(const char *from, const char *to, bool read_only)
 	return true;
 }
 
-/* None of it is essential. */
+/* Gives a new root its resolv.conf and the kernel's modules. Failures are ignored. */
 static void set_up_root(const struct settings *settings)
 {
 	struct utsname kernel;

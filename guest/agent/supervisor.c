@@ -86,7 +86,9 @@ static bool read_job(struct channel *channel, struct job *job)
 	       nr_arguments;
 }
 
-/* Linux loses time as it boots or lies in a snapshot. To make, new files would be from the future.
+/*
+ * Sets the clock forward to the host's. Linux loses time while it boots or lies in a snapshot, and
+ * `make` would then find the host's files to be from the future.
  */
 static void catch_up(const struct start_message *start)
 {
@@ -122,7 +124,7 @@ static void close_stream(int *fd)
 	*fd = -1;
 }
 
-/* Those that a terminal or timeout(1) would send to a whole job go to its process group. */
+/* Signals that a terminal or timeout(1) would send to a whole job go to the process group. */
 static void send_signal(struct supervisor *self, int number)
 {
 	bool to_group = self->job.start.kind ? number & SIGNAL_TO_GROUP

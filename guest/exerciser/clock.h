@@ -1,4 +1,4 @@
-/* Time, and waiting without keeping a host core busy. */
+/* The exerciser's clock, and waiting without keeping a host core busy. */
 #pragma once
 
 #include <stdint.h>

@@ -1,6 +1,6 @@
 /*
- * The commands. Each adds its fields with reply_add() and returns NULL, or the reason why it
- * failed. The table in command.c says what arguments each takes.
+ * The exerciser's commands. Each adds its fields with reply_add() and returns NULL, or the reason
+ * why it failed. The table in command.c says what arguments each takes.
  */
 #pragma once
 

@@ -7,7 +7,7 @@
 #define WAIT_YIELDS 16
 #define WAIT_SLEEP_NS 50000
 
-/* The holder is usually about to leave, but a check holds the lock for a whole zone. */
+/* The lock is usually about to be released, but a check keeps it for a whole zone. */
 void buddy_cache_wait(struct cache *cache)
 {
 	for (unsigned tries = 0; !cache_try_lock(cache); tries++) {

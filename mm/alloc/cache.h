@@ -1,5 +1,6 @@
 /*
- * One thread's single frames from one zone, and what it has yet to add to the zone's counts.
+ * Per-thread frame caches, like Linux's per-CPU page lists. A cache has one thread's single frames
+ * from one zone, and what that thread has yet to add to the zone's counts.
  *
  * The lock is a flag, because only a drain, a report or a check ever meets the owner there: taking
  * it costs one atomic instruction and releasing it none. The frames are in rings rather than linked
@@ -31,7 +32,7 @@ struct cache {
 /* Takes the lock of a cache that was found busy. */
 void buddy_cache_wait(struct cache *cache);
 
-/* These three run under the cache's lock, and take the zone's. */
+/* Refilling, draining and folding counts run under the cache's lock, and take the zone's. */
 
 /* Fetches up to a batch for a ring that is empty. Returns whether it got any. */
 bool buddy_cache_refill(struct cache *cache, enum buddy_type type, bool may_mix);

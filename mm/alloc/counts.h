@@ -1,4 +1,7 @@
-/* Counting a block, in a zone's counts or in a cache's deltas, under the lock of either. */
+/*
+ * Helpers that count an allocated or freed block, in a zone's counts or in a cache's deltas. The
+ * caller has the lock of that zone or cache.
+ */
 #ifndef MM_ALLOC_COUNTS_H
 #define MM_ALLOC_COUNTS_H
 

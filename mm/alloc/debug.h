@@ -1,4 +1,7 @@
-/* Catching misuse, and provoking failure. No lock is held on entry unless it says so. */
+/*
+ * Debugging aids: catching bad frees, poisoning, and fault injection. No lock is held on entry
+ * unless it says so.
+ */
 #ifndef MM_ALLOC_DEBUG_H
 #define MM_ALLOC_DEBUG_H
 

@@ -172,7 +172,7 @@ static inline buddy_pfn_t frame_head(struct frames frames, buddy_pfn_t pfn)
 	return pfn;
 }
 
-/* The head if pfn is in a held compound block, and else pfn itself. Under the zone's lock. */
+/* The head if pfn is in a referenced compound block, and else pfn itself. Under the zone's lock. */
 static inline buddy_pfn_t frame_compound_head(struct frames frames, buddy_pfn_t pfn)
 {
 	buddy_pfn_t head = frame_head(frames, pfn);

@@ -1,4 +1,7 @@
-/* Which frames exist, and in which zone. This is fixed at creation, and read without locks. */
+/*
+ * The memory layout: which frames exist, and in which zone. It is fixed at creation, and read
+ * without locks.
+ */
 #ifndef MM_ALLOC_LAYOUT_H
 #define MM_ALLOC_LAYOUT_H
 

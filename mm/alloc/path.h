@@ -1,4 +1,4 @@
-/* The stages of an allocation. Each returns whether attempt->pfn holds a block. */
+/* The fast and slow paths of an allocation. Each returns whether it put a block in attempt->pfn. */
 #ifndef MM_ALLOC_PATH_H
 #define MM_ALLOC_PATH_H
 
@@ -11,7 +11,7 @@ bool buddy_try_zones(struct attempt *attempt);
 /* Whether the zone has enough free frames at the attempt's depth. */
 bool buddy_zone_has_room(const struct attempt *attempt, const struct zone *zone);
 
-/* The way out to the user's reclaim and compaction (reclaim.c). */
+/* Calls to the user's reclaim and compaction (reclaim.c). */
 
 /* False without `wait`, and for a request made from within one of these callbacks. */
 bool buddy_may_block(const struct attempt *attempt);

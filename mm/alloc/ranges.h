@@ -1,4 +1,4 @@
-/* The range allocator's record of memory, from which an instance is laid out. */
+/* The range allocator's lists of memory, from which an instance is laid out. */
 #ifndef MM_ALLOC_RANGES_H
 #define MM_ALLOC_RANGES_H
 

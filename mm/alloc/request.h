@@ -1,4 +1,7 @@
-/* A request on its way through the allocator: what its flags and policy come to. */
+/*
+ * struct attempt: a request inside the allocator, with the zones and nodes that its flags and
+ * policy allow.
+ */
 #ifndef MM_ALLOC_REQUEST_H
 #define MM_ALLOC_REQUEST_H
 

@@ -75,7 +75,7 @@ static void forget_disowned(void)
 	}
 }
 
-/* Also brings the record to the front. */
+/* Also brings the state to the front. */
 static struct thread *find_own(const struct buddy *buddy)
 {
 	forget_disowned();

@@ -1,8 +1,9 @@
 /*
- * What ties a thread to an instance: a record that is on a list of each.
+ * A thread's state in one allocator instance. It is on a list of the thread's and on one of the
+ * instance's.
  *
- * The thread owns the record. An instance that is destroyed first takes the caches away and clears
- * record->buddy, and the thread frees what is left when it next searches its list, or exits.
+ * The thread owns the state. An instance that is destroyed first takes the caches away and clears
+ * its `buddy` field, and the thread frees what is left when it next searches its list, or exits.
  */
 #ifndef MM_ALLOC_THREAD_H
 #define MM_ALLOC_THREAD_H
@@ -21,7 +22,7 @@ struct thread {
 	struct cache *caches[];
 };
 
-/* The calling thread's records, the last used first. */
+/* The calling thread's states, the last used first. */
 extern __thread struct thread *buddy_own_threads __attribute__((tls_model("initial-exec")));
 
 /* The calling thread's cache for a zone. NULL if there is no memory for one. */

@@ -1,4 +1,4 @@
-/* A ring of recent events. Recording may happen under any other lock. */
+/* The allocator's trace: a ring of recent events. Recording may happen under any other lock. */
 #ifndef MM_ALLOC_TRACE_H
 #define MM_ALLOC_TRACE_H
 

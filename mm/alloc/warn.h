@@ -1,4 +1,4 @@
-/* The texts that go to the warn() callback. No lock may be held. */
+/* Formatting the warnings that go to the warn() callback. No lock may be held. */
 #ifndef MM_ALLOC_WARN_H
 #define MM_ALLOC_WARN_H
 

@@ -1,4 +1,4 @@
-/* How many free frames a zone keeps back, and from whom. */
+/* Watermarks: how many free frames a zone keeps back, and from whom. */
 #ifndef MM_ALLOC_WATERMARK_H
 #define MM_ALLOC_WATERMARK_H
 

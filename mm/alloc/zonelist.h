@@ -1,5 +1,5 @@
 /*
- * The order in which each node tries zones, and its memory of which ones are full.
+ * Zonelists: the order in which each node tries zones, and a cache of which zones are full.
  *
  * A zone is full when its free frames are down to the low mark, which turns away every request
  * without `high` in the fast path. It is marked and unmarked under its lock, so a mark is never

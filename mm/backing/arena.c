@@ -174,8 +174,8 @@ static bool has_idle_huge_page(const struct arena *arena, const struct arena_blo
 }
 
 /*
- * Its own, or else the one that was retired last. That spares the host clearing a page which is
- * about to be overwritten, and keeps RSS level during a migration.
+ * The donor is the frame's own block, or else the block that was retired last. That spares the host
+ * clearing a page which is about to be overwritten, and keeps RSS level during a migration.
  */
 struct arena_block *arena_lock_donor(struct arena *arena, buddy_pfn_t pfn)
 {

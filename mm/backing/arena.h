@@ -3,7 +3,7 @@
  *
  * At its address in the arena, a frame is in one of three states:
  *   absent    no host page. The host has it, or it is in a guest's range (mapping.h)
- *   idle      a host page that nobody uses, and that may still hold its last user's data
+ *   idle      a host page that nobody uses, and that may still contain its last user's data
  *   prepared  a host page that belongs to whoever allocated the frame
  *
  * These invariants keep one guest's bytes from another. arena_check() verifies them.
@@ -12,8 +12,8 @@
  *   3. A prepared frame is not free: it is retired first.
  * Huge pages and page tables only affect speed. No state records them; the host is asked.
  *
- * The `scrub` worker returns idle pages to the host or, in a prefaulted arena, zeroes them.
- * A run of frames never crosses a block. Only the allocator's locks nest inside the arena's.
+ * The `scrub` worker returns idle pages to the host or, in a prefaulted arena, zeroes them. A run
+ * of frames never crosses a block. Only the allocator's locks nest inside the arena's.
  */
 #ifndef MM_BACKING_ARENA_H
 #define MM_BACKING_ARENA_H
@@ -24,7 +24,7 @@
 
 struct arena;
 
-/* With BACKING_AUTO it works without userfaultfd too, for a pool that is only studied. */
+/* With BACKING_AUTO this succeeds without userfaultfd too, for a pool that runs no guests. */
 int arena_create(enum backing kind, buddy_pfn_t end_pfn, bool prefault, struct arena **created,
 		 struct error *error);
 void arena_destroy(struct arena *arena);
@@ -41,15 +41,18 @@ enum arena_contents {
 	ARENA_ANY /* the caller overwrites every byte */
 };
 
-/* From absent or idle to prepared. After a failure they are absent. */
+/* Takes frames from absent or idle to prepared. After a failure they are absent. */
 must_check int arena_prepare(struct arena *arena, buddy_pfn_t pfn, unsigned nr_frames,
 			     enum arena_contents contents);
-/* From prepared to idle. */
+/* Takes frames from prepared to idle. */
 void arena_retire(struct arena *arena, buddy_pfn_t pfn, unsigned nr_frames);
 
-/* Nobody is about to use the idle pages again, so the worker need not wait. */
+/* Has the worker scrub idle pages without its delay, when nobody is about to reuse them. */
 void arena_scrub_soon(struct arena *arena);
-/* For any range of frames: scrub now, or return to the host now even if prefaulted. */
+/*
+ * These scrub the idle pages of any range at once. Releasing returns them to the host even if the
+ * arena is prefaulted.
+ */
 void arena_zero(struct arena *arena, buddy_pfn_t pfn, uint64_t nr_frames);
 void arena_release(struct arena *arena, buddy_pfn_t pfn, uint64_t nr_frames);
 void arena_poison(struct arena *arena, buddy_pfn_t pfn, uint64_t nr_frames);

@@ -1,4 +1,6 @@
-/* Whether the host has what the pool needs. Each failure says how to mend it. */
+/*
+ * Checks for the host features that the pool needs. Each error message says how to get the feature.
+ */
 #ifndef MM_BACKING_HOST_H
 #define MM_BACKING_HOST_H
 

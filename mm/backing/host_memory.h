@@ -1,4 +1,4 @@
-/* The memory that this process really has: the host's, within every control group above it. */
+/* How much memory this process can use: the host's, within the limits of its control groups. */
 #ifndef MM_BACKING_HOST_MEMORY_H
 #define MM_BACKING_HOST_MEMORY_H
 
@@ -12,7 +12,7 @@ struct host_memory {
 	uint64_t total_bytes;     /* of the host */
 	uint64_t limit_bytes;     /* the least of that and the groups' limits */
 	uint64_t available_bytes; /* what could become resident now, with caches dropped */
-	/* Where those two come from: "the host" or "control group /a/b". */
+	/* What sets the limit and what is available: "the host" or "control group /a/b". */
 	struct short_text limited_by, available_in;
 };
 

@@ -1,4 +1,7 @@
-/* Anonymous memory of the host: what its page tables hold, and asking for or returning pages. */
+/*
+ * The host's calls for anonymous memory: reserving, populating and dropping pages, reading the page
+ * tables, and NUMA policies.
+ */
 #ifndef MM_BACKING_HOST_PAGES_H
 #define MM_BACKING_HOST_PAGES_H
 
@@ -20,16 +23,16 @@ void *host_map_sparse(size_t size);
 /* Gives a block its pages, or leaves it with none. */
 must_check int host_populate(uint8_t *block);
 void host_drop(uint8_t *start, unsigned nr_pages);
-/* With one TLB flush where the host can. */
+/* Drops some pages of a block, with one TLB flush where the host allows it. */
 void host_drop_pages(int pidfd, uint8_t *block, const struct page_mask *pages);
-/* Splits the huge page that holds this page. Until then, dropping part of it frees nothing. */
+/* Splits the huge page that contains this page. Until then, dropping part of it frees nothing. */
 void host_split(uint8_t *page);
 /* Copies a block that has all its pages into one huge page. Returns whether it has one now. */
 bool host_collapse(uint8_t *block);
 
-/* In memory, or in the host's swap. */
+/* Whether the page is in memory, or in the host's swap. */
 bool host_page_exists(int pagemap_fd, const uint8_t *page);
-/* False also before Linux 6.7, which cannot say. */
+/* Whether the block is one huge page. Always false before Linux 6.7, which cannot say. */
 bool host_is_huge(int pagemap_fd, const uint8_t *block);
 /* The pages of a block that are in memory. */
 struct page_mask host_resident_pages(uint8_t *block);

@@ -1,4 +1,4 @@
-/* What the arena, its worker and the mappings share. */
+/* The arena's structures, which arena.c, scrub.c and mapping.c share. */
 #ifndef MM_BACKING_INTERNAL_H
 #define MM_BACKING_INTERNAL_H
 
@@ -12,7 +12,10 @@
 #define NR_ARENA_LOCKS 64
 #define NO_BLOCK UINT64_MAX
 
-/* Under its lock. A page arrives after its frame is marked prepared, and leaves before the mark. */
+/*
+ * One 2 MiB block of the arena, under arena_lock(). A frame is marked prepared before its host page
+ * arrives, and the page leaves before the mark is cleared.
+ */
 struct arena_block {
 	struct page_mask idle, prepared;
 	uint64_t retired_ms;
@@ -73,9 +76,9 @@ void arena_set_idle(struct arena *arena, struct arena_block *block, unsigned fir
 		    bool idle);
 void arena_scrub_block(struct arena *arena, struct arena_block *block, bool keep_resident);
 
-/* Between absent and prepared, for those who bring or take the pages themselves. */
+/* Marks frames prepared or absent, for a caller that moves their host pages itself. */
 void arena_set_prepared(struct arena *arena, buddy_pfn_t pfn, unsigned nr_frames, bool prepared);
-/* From absent or idle to absent. */
+/* Takes frames from absent or idle to absent. */
 void arena_vacate(struct arena *arena, buddy_pfn_t pfn, unsigned nr_frames);
 /* Locks a block whose idle huge page can stand in for that of this one, or returns NULL. */
 struct arena_block *arena_lock_donor(struct arena *arena, buddy_pfn_t pfn);

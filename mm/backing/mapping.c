@@ -104,7 +104,7 @@ unsigned mapping_attach(struct mapping *mapping, struct run run)
 }
 
 /*
- * Past the cache: memcpy() would read each line of the destination first, at this size.
+ * Copies past the cache: memcpy() would read each line of the destination first, at this size.
  * ThreadSanitizer cannot see that write protection keeps a guest's threads from the source.
  */
 static __attribute__((no_sanitize_thread)) void copy_block(void *to, const void *from)

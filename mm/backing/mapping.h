@@ -1,13 +1,14 @@
 /*
- * A guest's range of this process, and the two ways of getting pages into it and out of it:
+ * A mapping is the range of this process's addresses that is a guest's memory. There are two ways
+ * of getting pages into it and out of it:
  *   move  takes a host page from one address to another. A huge page moves as one
  *   copy  makes a new host page and drops the old one. It write-protects a page to take it out,
  *         and has the host rebuild huge pages
  * Every move flushes the TLB of every CPU that runs any guest, so small runs are filled by copy
  * under both.
  *
- * While a page is in the range, its frame is absent from the arena. A touch of any other page
- * waits until mapping_wake(). The caller serialises the calls for each 2 MiB block.
+ * While a page is in the range, its frame is absent from the arena. A touch of any other page waits
+ * until mapping_wake(). The caller serialises the calls for each 2 MiB block.
  */
 #ifndef MM_BACKING_MAPPING_H
 #define MM_BACKING_MAPPING_H
@@ -31,7 +32,7 @@ uint8_t *mapping_base(const struct mapping *mapping);
 
 /* The host may refuse part of a run. These return how many pages, from the first on, are done. */
 
-/* Backs pages with new frames, which hold a copy of data, or zeros if that is NULL. */
+/* Backs pages with new frames, which get a copy of data, or zeros if that is NULL. */
 must_check unsigned mapping_fill(struct mapping *mapping, struct run run, const uint8_t *data);
 /* Takes pages out to the arena, where their frames are then prepared; and brings them back. */
 must_check unsigned mapping_detach(struct mapping *mapping, struct run run);

@@ -1,4 +1,4 @@
-/* The calls of userfaultfd. Only uffd_wake() and uffd_zero() wake those who wait in a fault. */
+/* Wrappers for the userfaultfd ioctls. Only uffd_wake() and uffd_zero() wake faulting threads. */
 #ifndef MM_BACKING_UFFD_H
 #define MM_BACKING_UFFD_H
 
@@ -7,12 +7,15 @@
 
 /* A non-blocking descriptor for one kind of backing, or an error that says how to mend the host. */
 int uffd_open(enum backing kind, int *uffd, struct error *error);
-/* Pages can then be put there and write-protected. With `missing`, a touch of a hole waits. */
+/*
+ * Registers a range, so that pages can be put there and write-protected. With `missing`, a touch of
+ * a hole waits.
+ */
 int uffd_register(int uffd, uint8_t *start, size_t size, bool missing);
 
 /*
- * uffd is that of the destination. Both get past transient failures, and return the number of pages
- * that have arrived: the rest are as they were.
+ * Moving and copying take the uffd of the destination. They retry transient failures, and return
+ * the number of pages that have arrived: the rest are as they were.
  */
 must_check unsigned uffd_move(int uffd, uint8_t *to, uint8_t *from, unsigned nr_pages,
 			      int pagemap_fd);

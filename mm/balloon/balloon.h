@@ -1,5 +1,5 @@
 /*
- * A guest's balloon, for the user and for the device.
+ * A guest's balloon, as the monitor's commands and the virtio device use it.
  *
  * Surrendered pages are only recorded, so the guest gets its answer at once. A block is freed when
  * all of it is in; balloon_flush() splits the others. The target is set by the user, or else by the
@@ -23,11 +23,11 @@ enum {
 	BALLOON_NR_STATS
 };
 
-/* The guest's word, which may be false. */
+/* Statistics as the guest reports them, which may be false. */
 struct balloon_stats {
 	uint64_t values[BALLOON_NR_STATS];
 	uint32_t present; /* a bit for each tag */
-	/* Ours, at the time: */
+	/* What the host knew when they came: */
 	uint64_t time_ms, nr_ballooned, nr_in_pool;
 };
 
@@ -52,7 +52,7 @@ bool balloon_offers_reporting(const struct guest *guest);
 int balloon_doorbell(const struct guest *guest);
 void balloon_attach(struct guest *guest, bool has_stats, bool tells_first);
 void balloon_reset(struct guest *guest);
-/* For a clone: the targets that its backing snapshotal had. */
+/* Gives a clone the targets that the saved guest had. */
 void balloon_restore(struct guest *guest, struct balloon_status status);
 uint64_t balloon_read_target(struct guest *guest); /* on behalf of the driver */
 /* Whether statistics have been wanted since the last call. */

@@ -1,6 +1,6 @@
 /*
- * What a guest's statistics say about it. They are the guest's word, and a guest that lies only
- * changes what it is asked for itself. All of these expect the balloon's lock.
+ * Estimating from a guest's balloon statistics how much memory it can spare. A guest that lies only
+ * changes how much it is asked for itself. Every function expects the balloon's lock.
  */
 #ifndef MM_BALLOON_ESTIMATE_H
 #define MM_BALLOON_ESTIMATE_H
@@ -12,8 +12,8 @@
 bool stats_are_fresh(const struct balloon *balloon);
 bool stats_are_awaited(const struct balloon *balloon);
 /*
- * The pages that are worth asking it for. Stored ones cost little, and inflating would wake the
- * guest, so they count only when they would otherwise go to swap, or the shortage is severe.
+ * The pages that are worth asking the guest for. Stored ones cost little, and inflating would wake
+ * the guest, so they count only when they would otherwise go to swap, or the shortage is severe.
  * Swapped ones count when it is severe and their slots are needed.
  */
 uint64_t estimate_backed_pages(struct guest *guest, buddy_nodes_t nodes);

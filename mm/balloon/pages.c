@@ -44,12 +44,15 @@ static unsigned flush_block(struct guest *guest, struct block *block)
 {
 	unsigned freed = take_frames(guest, block, &block->ballooned);
 
-	/* Only now, so that another who flushes waits for the lock and finds the frames free. */
+	/*
+	 * Cleared last, so that another thread that flushes waits for the lock and finds the frames
+	 * free.
+	 */
 	bitmap_assign(guest->balloon->unflushed_blocks, block_index(guest, block), false);
 	return freed;
 }
 
-/* Returns the number of pages that changed sides. */
+/* Returns the number of pages that changed. */
 static unsigned mark_block(struct guest *guest, uint64_t index, const struct page_mask *mask,
 			   bool inflate)
 {

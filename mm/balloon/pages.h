@@ -1,11 +1,11 @@
-/* The pages in a balloon, as the layers above see them. */
+/* Creating a guest's balloon, and the calls that faults and reclaim make about ballooned pages. */
 #ifndef MM_BALLOON_PAGES_H
 #define MM_BALLOON_PAGES_H
 
 #include "mm/core/block.h"
 
 int balloon_create(struct guest *guest, struct error *error);
-/* While it still has its id, and no device. */
+/* Call this once the guest's device has gone, and before the guest gives up its id. */
 void balloon_leave_pool(struct guest *guest);
 void balloon_destroy(struct guest *guest);
 

@@ -1,4 +1,4 @@
-/* What the files of this package share. */
+/* struct balloon, which the files of this package share. */
 #ifndef MM_BALLOON_STATE_H
 #define MM_BALLOON_STATE_H
 

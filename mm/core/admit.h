@@ -1,4 +1,7 @@
-/* Admission: a guest may be overcommitted, but what it is guaranteed has to fit. */
+/*
+ * Admission control. The pool may be overcommitted, but the memory that is guaranteed to guests
+ * (--min-memory, --populate, --pin) must fit in it.
+ */
 #ifndef MM_CORE_ADMIT_H
 #define MM_CORE_ADMIT_H
 
@@ -6,7 +9,7 @@
 
 /* Adds the guest to the pool. While it is populating, all of its memory counts as promised. */
 int admit_guest(struct guest *guest, struct error *error);
-/* Changes nothing if the guest could not live under it, or a guarantee would no longer fit. */
+/* Sets a guest's policy, unless that would leave it no memory or break a guarantee. */
 int admit_policy(struct guest *guest, struct policy policy, struct error *error);
 /* With admission_lock held: whether the guarantees still fit, after the online nodes changed. */
 int admit_recheck(struct pool *pool, struct error *error);

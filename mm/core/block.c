@@ -113,7 +113,7 @@ struct page_mask block_pages_worth_keeping(const struct guest *guest, const stru
 	return mask;
 }
 
-/* The stats lock is the only writer's, which spares these a locked instruction each. */
+/* Every writer has the stats lock, so these counters need no locked instruction. */
 #define add_unshared(counter, n)                                                                   \
 	atomic_store_explicit(&(counter),                                                          \
 			      atomic_load_explicit(&(counter), memory_order_relaxed) + (n),        \

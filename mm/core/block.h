@@ -7,9 +7,9 @@
  *   inactive   it has a frame, whose host page is in the arena, so that the next touch is seen
  *   stored     it has a reference to a page in the store
  *   swapped    it has a slot of the swap file
- *   saved      it is as the guest's snapshot has it. Its entry is 0, and a mask marks it
- * Apart from that it may be ballooned: surrendered, so that its frame can be taken at any time.
- * A block is empty, huge (one order-9 frame, all in one state) or split (an entry for each page).
+ *   saved      it is as the backing snapshot has it. Its entry is 0, and a mask marks it
+ * Apart from that it may be ballooned: surrendered, so that its frame can be taken at any time. A
+ * block is empty, huge (one order-9 frame, all in one state) or split (an entry for each page).
  *
  * Invariants, whenever the block is not locked. mm/inspect/check.c verifies them.
  *   1. Exactly the active pages exist in the guest's range, until the guest is dying. So touching
@@ -34,7 +34,10 @@ enum page_state {
 	PAGE_INACTIVE
 };
 
-/* 0, or a state above the number of a frame, a slot or a handle. The store has no handle 0. */
+/*
+ * A page's entry: 0 if it is untouched, or else its state in the top bits and the number of its
+ * frame, swap slot or store handle below them. The store has no handle 0.
+ */
 typedef uint32_t entry_t;
 
 #define ENTRY_STATE_SHIFT 30
@@ -52,7 +55,7 @@ struct block_history {
 	bool by_page, came_back;
 };
 
-/* How hard the inactive pages of a block have been offered to the store, or to a snapshot. */
+/* How thoroughly reclaim has tried to store, or to drop, the inactive pages of a block. */
 enum tried {
 	TRIED_NOT,
 	TRIED_WHOLE, /* some could go, but too few to split a huge block for */
@@ -68,14 +71,14 @@ enum block_io {
 struct block {
 	pthread_mutex_t lock;
 	entry_t *pages; /* of a split block */
-	entry_t huge;   /* that of the first page, or 0 */
+	entry_t huge;   /* of a huge block: its first page's entry; else 0 */
 	uint32_t nr_swap_outs;
 	_Atomic uint64_t watched_ms; /* since when reclaim has watched its inactive pages, or 0 */
 	struct page_mask ballooned, saved;
 	struct block_history history;
 	struct writeback_entry *writeback_entry;
 	_Atomic uint16_t stats[NR_STATS];
-	/* An inactive page cannot change unseen, so these hold until block_forget_tries(). */
+	/* An inactive page cannot change unseen, so these stay valid until block_forget_tries(). */
 	_Atomic uint8_t store_tried, snapshot_tried;
 	_Atomic uint8_t io;
 	bool misplaced; /* it got a frame off its preferred nodes, for lack of room */
@@ -119,7 +122,7 @@ static inline guest_page_t block_page(const struct guest *guest, const struct bl
 	return guest_page(block_index(guest, block) * BLOCK_PAGES + i);
 }
 
-/* Without the lock, these two are only hints. */
+/* Without the block's lock, block_has_data() and block_is_untouched() are only hints. */
 static inline bool block_has_data(const struct block *block)
 {
 	return block->stats[STAT_RESIDENT] || block->stats[STAT_SWAPPED] ||
@@ -143,7 +146,9 @@ static inline void block_forget_tries(struct block *block)
 }
 
 struct block *block_lock(struct guest *guest, uint64_t index);
-/* Returns NULL rather than wait for a holder that is in one of these kinds of I/O. */
+/*
+ * Returns NULL rather than wait for a thread that has the lock and is in one of these kinds of I/O.
+ */
 struct block *block_lock_unless(struct guest *guest, uint64_t index, enum block_io io);
 void block_unlock(struct block *block);
 
@@ -160,19 +165,25 @@ bool block_has_frames_in(const struct guest *guest, const struct block *block, b
 			 enum buddy_zone highest_zone);
 /* Where the bytes of a page that has a frame are now. */
 uint8_t *block_page_bytes(const struct guest *guest, const struct block *block, unsigned i);
-/* Of pages that have frames: those that are neither zeros nor ballooned. */
+/* Returns those of `pages`, which all have frames, that are neither zeros nor ballooned. */
 struct page_mask block_pages_worth_keeping(const struct guest *guest, const struct block *block,
 					   const struct page_mask *pages);
 
-/* These keep the counts and the frames' owners right. None allocates, frees or moves a page. */
+/*
+ * The functions below keep the counts and the frames' owners right. None allocates, frees or moves
+ * a page.
+ */
 
-/* Entries that count up from entry, or all 0. Setting part of a huge block splits it first. */
+/*
+ * Sets entries that count up from `entry`, or are all 0. Setting part of a huge block splits it
+ * first.
+ */
 void block_set_entries(struct guest *guest, struct block *block, unsigned first, unsigned count,
 		       entry_t entry);
 /* Gives each page i of the mask entries[i], which has no frame. */
 void block_set_each(struct guest *guest, struct block *block, const struct page_mask *mask,
 		    const entry_t entries[BLOCK_PAGES]);
-/* For a block that is empty or huge. */
+/* Sets the one entry of a block that is empty or huge. */
 void block_set_huge(struct guest *guest, struct block *block, entry_t entry);
 /* Sets watched_ms. It becomes 0 by itself when no page is inactive any more. */
 void block_set_watched(struct guest *guest, struct block *block, uint64_t time_ms);
@@ -180,7 +191,7 @@ void block_set_watched(struct guest *guest, struct block *block, uint64_t time_m
 void block_set_host_huge(struct guest *guest, struct block *block, bool is_huge);
 /* Turns a huge block's frame into 512. */
 void block_split(struct guest *guest, struct block *block);
-/* Returns the number of pages that changed sides. */
+/* Marks or unmarks pages as ballooned. Returns how many have changed. */
 unsigned block_set_ballooned(struct guest *guest, struct block *block, const struct page_mask *mask,
 			     bool ballooned);
 /* Pages that become saved must be untouched. */

@@ -1,4 +1,4 @@
-/* What a pool and a guest are made from. */
+/* The configuration of a pool and of a guest, and memory policies. */
 #ifndef MM_CORE_CONFIG_H
 #define MM_CORE_CONFIG_H
 
@@ -30,7 +30,7 @@ struct pool_config {
 	bool compress, dedup; /* whether it has a store, and whether that shares equal pages */
 	const char *swap_path;
 	uint64_t swap_bytes;
-	void (*log)(const char *text); /* for what no caller is there to hear */
+	void (*log)(const char *text); /* for messages that have no caller to return to */
 };
 
 /* An empty layout with default distances and no node bound to the host's. */
@@ -46,7 +46,7 @@ struct policy {
 int policy_parse(const char *text, struct policy *policy, struct error *error);
 struct short_text policy_format(struct policy policy);
 
-/* A NUMA node that the guest sees. They follow each other through its pages. */
+/* A NUMA node that the guest sees. The nodes divide the guest's pages among them, in order. */
 struct guest_node {
 	uint64_t nr_pages;
 	unsigned pool_node; /* GUEST_ANY_NODE: the pool's nodes are dealt out in turn */
@@ -57,13 +57,13 @@ struct guest_config {
 	uint64_t nr_pages;
 	uint64_t min_pages; /* what reclaim must leave it */
 	unsigned shares;
-	struct policy policy; /* at its launch; guest_policy() has today's */
+	struct policy policy; /* at launch; guest_policy() has the current one */
 	buddy_nodes_t mems;   /* 0 allows every node */
 	enum buddy_zone highest_zone;
 	struct guest_node nodes[GUEST_MAX_NODES];
 	unsigned nr_nodes;
 	bool populate, pin;
-	const struct saved_memory *snapshot; /* for a clone: its snapshot, which must outlive it */
+	const struct saved_memory *snapshot; /* a clone's backing snapshot; must outlive it */
 };
 
 #endif

@@ -1,4 +1,7 @@
-/* What the rest of the program may ask of a pool and a guest, from any thread. */
+/*
+ * The public interface to pools and guests: their sizes, counters, events and addresses. Any thread
+ * may use it.
+ */
 #ifndef MM_CORE_CORE_H
 #define MM_CORE_CORE_H
 
@@ -21,7 +24,7 @@ static inline bool progress_step(struct progress *progress, uint64_t done, uint6
 
 /* The pool */
 
-/* As it is when its node is online. */
+/* A zone's frames, as they are while its node is online. */
 struct zone_span {
 	buddy_pfn_t start, end;
 	uint64_t managed;
@@ -34,15 +37,17 @@ buddy_nodes_t pool_all_nodes(const struct pool *pool);
 struct zone_span pool_zone(const struct pool *pool, unsigned node, enum buddy_zone zone);
 uint64_t pool_counter(const struct pool *pool, enum counter counter);
 bool pool_has_store(const struct pool *pool);
-/* Describes the allocator's block that holds *pfn and steps past it. Returns false at end. */
+/* Describes the allocator's block that contains *pfn and steps past it. Returns false at end. */
 bool pool_next_block(struct pool *pool, buddy_pfn_t *pfn, buddy_pfn_t end,
 		     struct buddy_frame_info *info);
 
-/* A frame's owner is a holder in the upper bits and, for a guest, a page in the lower. */
+/*
+ * A frame's owner has one of these kinds in its upper bits and, for a guest, a page in the lower.
+ */
 #define OWNER_SHIFT 40
 
 enum owner_kind {
-	OWNER_NONE, /* on its way to another holder */
+	OWNER_NONE, /* allocated, and not yet handed to its owner */
 	OWNER_MONITOR,
 	OWNER_CONTIG, /* the lower bits are the first frame of the range */
 	OWNER_BOUNCE,
@@ -77,7 +82,7 @@ struct short_text pool_describe_owner(struct pool *pool, uint64_t owner);
 struct guest *pool_next_guest(struct pool *pool, struct guest *previous);
 void guest_put(struct guest *guest);
 
-/* Whoever leaves the loop early owns a reference. */
+/* A caller that leaves the loop early must call guest_put(). */
 #define for_each_guest(each, pool)                                                                 \
 	for (struct guest * (each) = NULL; ((each) = pool_next_guest(pool, each));)
 
@@ -111,21 +116,24 @@ unsigned guest_id(const struct guest *guest); /* below POOL_MAX_GUESTS */
 uint64_t guest_stat(const struct guest *guest, enum guest_stat stat);
 uint64_t guest_resident_on(const struct guest *guest, buddy_nodes_t nodes);
 struct policy guest_policy(struct guest *guest);
-/* The nodes that it may use at all. */
+/* The nodes that the guest may use at all. */
 buddy_nodes_t guest_allowed_nodes(struct guest *guest);
 
 /* A guest that the user has stopped cannot answer its balloon. */
 void guest_set_stopped(struct guest *guest, bool stopped);
 bool guest_is_paused_for_memory(const struct guest *guest);
-/* Once it has been halted: ends its faults with zeros, so that its threads can be joined. */
+/*
+ * For a guest whose vCPUs have been halted: ends its faults with pages of zeros, so that its
+ * threads can be joined.
+ */
 void guest_set_dying(struct guest *guest);
 bool guest_is_dying(const struct guest *guest);
-/* Takes one of the few lines that it may cause in the log. Returns how many were left before. */
+/* A guest may cause only a few lines in the log. Uses one up, and returns how many were left. */
 unsigned guest_take_log_line(struct guest *guest);
 
 /*
- * Its memory is a range of this process, in which pages are numbered from 0. The guest sees them at
- * the same addresses up to the hole below 4 GiB, and the rest above it.
+ * A guest's memory is a range of this process, in which pages are numbered from 0. The guest sees
+ * them at the same addresses up to the hole below 4 GiB, and the rest above it.
  */
 #define GUEST_HOLE_START (3 * GIB)
 #define GUEST_HOLE_END (4 * GIB)
@@ -143,7 +151,7 @@ static inline uint64_t guest_page_address(guest_page_t page)
 
 /* Where the guest sees a run of pages: in two pieces if the hole splits it. Returns how many. */
 unsigned guest_extents(guest_page_t first, uint64_t nr_pages, struct guest_extent extents[2]);
-/* The same for one of its nodes; for all its memory, if it has none. */
+/* Where the guest sees one of its NUMA nodes, or all its memory if it has no nodes. */
 unsigned guest_node_extents(const struct guest *guest, unsigned node,
 			    struct guest_extent extents[2]);
 /*

@@ -1,4 +1,4 @@
-/* The pool's events. `info vmstat` shows them after the allocator's, under these names. */
+/* The pool's event counters. `info vmstat` shows them after the allocator's, under these names. */
 #ifndef MM_CORE_COUNTERS_H
 #define MM_CORE_COUNTERS_H
 

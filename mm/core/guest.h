@@ -1,4 +1,7 @@
-/* A guest as the pool accounts for it. block.h has the map from its pages to frames. */
+/*
+ * struct guest, for the memory manager's own use: a guest's memory and the counts of its pages.
+ * block.h has the map from its pages to frames.
+ */
 #ifndef MM_CORE_GUEST_H
 #define MM_CORE_GUEST_H
 
@@ -45,9 +48,9 @@ struct guest {
 	_Atomic bool wants_compactd;   /* a block may need collapsing, or is misplaced */
 	_Atomic uint64_t nr_kept;      /* pages that reclaim must leave it while it restarts */
 	_Atomic unsigned nr_queued;    /* faults that wait for a frame; waiters.c sets it */
-	_Atomic unsigned nr_paused;    /* those of them that have no hope */
+	_Atomic unsigned nr_paused;    /* those for which nothing can be reclaimed */
 	_Atomic unsigned nr_log_lines; /* over all its boots */
-	const struct saved_memory *snapshot; /* of a clone; see mm/store/snapshot.h */
+	const struct saved_memory *snapshot; /* backing snapshot; mm/store/snapshot.h */
 
 	/* The modules' own state. tests/unit/mm/layers_test.py checks who uses it. */
 	/* The page after the last that was loaded from the store or the snapshot. */

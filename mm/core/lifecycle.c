@@ -79,7 +79,10 @@ void guest_leave_pool(struct guest *guest)
 	pool->nr_promised -= guest->config.nr_pages;
 	for (guest->refs--; guest->refs;)
 		pthread_cond_wait(&pool->guest_released, &pool->guests_lock);
-	/* Only now, or those with a reference would take a newcomer's id for this one's. */
+	/*
+	 * The id is freed last, or a thread with a reference could confuse this guest with a new
+	 * one.
+	 */
 	pool->guests[guest->id] = NULL;
 	bitmap_assign(pool->guaranteed_guests.ids, guest->id, false);
 	bitmap_assign(pool->killed_guests.ids, guest->id, false);
@@ -87,7 +90,7 @@ void guest_leave_pool(struct guest *guest)
 	guest->in_pool = false;
 }
 
-/* Returns whether that is news. */
+/* Returns false if the guest was killed already. */
 static bool mark_killed(struct guest *guest)
 {
 	if (!guest->killed)

@@ -1,7 +1,8 @@
 /*
- * Taking a block's pages from one state of block.h to another, in the map and on the host together.
- * The host may refuse at any page. Those before it have then changed state, the rest have not, and
- * no page has lost its bytes. Nothing here wakes those who wait in a fault.
+ * Page state transitions. These functions take a block's pages from one state of block.h to
+ * another, in the guest map and in the host's page tables together. The host may refuse at any
+ * page. The pages before that one have then changed state, the rest have not, and no page has lost
+ * its bytes. Nothing here wakes those who wait in a fault.
  */
 #ifndef MM_CORE_PAGES_H
 #define MM_CORE_PAGES_H
@@ -19,7 +20,10 @@ must_check unsigned pages_fill(struct guest *guest, struct block *block, unsigne
 must_check unsigned pages_fill_huge(struct guest *guest, struct block *block, buddy_pfn_t pfn,
 				    const uint8_t *data);
 
-/* Both pass over pages that are in another state, and return -EIO if the host refused. */
+/*
+ * Deactivating and activating pass over pages that are in another state, and return -EIO if the
+ * host refused.
+ */
 must_check int pages_deactivate(struct guest *guest, struct block *block,
 				const struct page_mask *mask);
 int pages_activate(struct guest *guest, struct block *block, const struct page_mask *mask);

@@ -1,6 +1,6 @@
 /*
- * Where a guest's frames should come from: its policy, cpuset (--mems), zone limit and NUMA nodes.
- * Only the policy can change while the guest runs.
+ * NUMA placement: which nodes and zones a guest's frames come from. That follows from its policy,
+ * cpuset (--mems), zone limit and NUMA nodes. Only the policy can change while the guest runs.
  */
 #ifndef MM_CORE_PLACEMENT_H
 #define MM_CORE_PLACEMENT_H
@@ -11,7 +11,7 @@
 int placement_check(const struct guest *guest, struct policy policy, struct error *error);
 /* Chooses or checks the pool node behind each guest node. */
 int placement_back_guest_nodes(struct guest *guest, struct error *error);
-/* Returns the old one. */
+/* Sets the guest's policy, and returns the old one. */
 struct policy placement_exchange_policy(struct guest *guest, struct policy policy);
 
 /* The nodes that the policy wants a page on. Anywhere else it is misplaced. */

@@ -1,6 +1,6 @@
 /*
- * The pool: one budget of frames, the allocator that runs it, and the guests that draw on
- * it.
+ * struct pool, for the memory manager's own use. A pool is one budget of frames, the allocator that
+ * runs it, and the guests that draw on it.
  *
  * Lock order, outermost first:
  *   the isolation lock, admission_lock, the OOM killer's lock, the bounce lock, a zone's compaction
@@ -38,7 +38,7 @@ struct pool_ops {
 	void (*wake_balloon_policy)(struct pool *pool);
 	/* A guest has a block to collapse or to move. */
 	void (*wake_compactd)(struct pool *pool);
-	/* Blocks held from the monitor; mm/inspect/holds.h describes these. */
+	/* The monitor's allocations: see mm/inspect/holds.h. */
 	uint64_t (*reclaim_holds)(struct pool *pool, buddy_nodes_t nodes,
 				  enum buddy_zone highest_zone, uint64_t nr_frames);
 	bool (*move_hold)(struct pool *pool, const struct buddy_frame_info *hold, buddy_pfn_t pfn);
@@ -114,7 +114,10 @@ struct pool {
 	struct holds *holds;                   /* private to inspect/holds.c */
 };
 
-/* The accounting alone. The pool is the context of the allocator's callbacks. */
+/*
+ * Creates a pool without its modules, which mm.c adds. The pool is the context of the allocator's
+ * callbacks.
+ */
 int pool_open(const struct pool_config *config, const struct pool_ops *ops,
 	      const struct buddy_ops *buddy_ops, struct pool **opened, struct error *error);
 void pool_close(struct pool *pool);
@@ -138,10 +141,13 @@ static inline void pool_count(struct pool *pool, enum counter counter, uint64_t 
 int pool_check_nodes(const struct pool *pool, buddy_nodes_t nodes, struct error *error);
 /* The frames that online nodes among these manage, in zones up to highest_zone. */
 uint64_t pool_managed(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
-/* The frames there that are free, or that reclaim could take. Every share is a share of these. */
+/*
+ * The frames there that are free, or that reclaim could take. Reclaim's limits are fractions of
+ * this.
+ */
 uint64_t pool_reclaimable(const struct pool *pool, buddy_nodes_t nodes,
 			  enum buddy_zone highest_zone);
-/* Of a frame that the allocator manages. Takes no lock. */
+/* The node and zone of a frame that the allocator manages. Takes no lock. */
 struct frame_place pool_place_of(const struct pool *pool, buddy_pfn_t pfn);
 /* The free frames there that only movable requests can have. */
 uint64_t pool_free_cma(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
@@ -153,7 +159,10 @@ void pool_free_frames(struct pool *pool, buddy_pfn_t pfn, unsigned count);
 /* Ends a batch of frees: empties this thread's cache, so that they merge, and wakes the waiters. */
 void pool_frames_freed(struct pool *pool, uint64_t nr_frames);
 
-/* With a reference held, which guest_put() drops. NULL if the owner is no guest, or has left. */
+/*
+ * Returns the guest that a frame's owner names, with a reference for guest_put() to drop. NULL if
+ * the owner is no guest, or has left.
+ */
 struct guest *pool_get_guest(struct pool *pool, uint64_t owner);
 struct guest *pool_next_guest_in(struct pool *pool, const struct guest_set *set,
 				 struct guest *previous);

@@ -1,5 +1,5 @@
 /*
- * How short of memory the pool's nodes are.
+ * Memory pressure: how short of memory the pool's nodes are.
  *
  * Balloons take far longer to answer than a guest takes to fault. So a node counts as short while
  * it still has some *headroom* above its low watermark, and until it has twice that above high.
@@ -12,14 +12,14 @@
 void pressure_create(struct pool *pool);
 
 uint64_t pressure_headroom(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone zone);
-/* What the guests could still ask for. Headroom beyond it would serve nobody. */
+/* The guests' pages that have no frame. More headroom than that would be of no use. */
 uint64_t pressure_unbacked_pages(const struct pool *pool);
 /* The frames above the low watermarks that a guest could have. */
 uint64_t pressure_spare_for(struct guest *guest);
-/* Whether they would do even if all guests touched all their memory. */
+/* Whether the spare frames would suffice even if all guests touched all their memory. */
 bool pressure_has_room_for_all(struct guest *guest);
 
-/* These nodes are short, in the zones up to this one. Returns whether that is news. */
+/* Marks nodes as short in the zones up to this one. Returns whether any was not marked yet. */
 bool pressure_note(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone zone);
 bool pressure_was_short(const struct pool *pool, buddy_nodes_t nodes, uint64_t period_ms);
 /* A shortage is severe while guests need their memory, and no cold page is left to take. */

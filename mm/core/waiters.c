@@ -11,8 +11,9 @@ void waiters_create(struct pool *pool)
 	pool->waiters = pool_zalloc(pool, sizeof(*pool->waiters));
 }
 
-/* The first waiter before `waiter` that covers it. That one has a turn, since covering is
- * transitive. */
+/*
+ * Returns the first earlier waiter that covers this one. It has a turn, as covering is transitive.
+ */
 static const struct waiter *find_cover(const struct waiters *waiters, const struct waiter *waiter)
 {
 	assert_locked(&waiters->lock);
@@ -147,7 +148,7 @@ bool waiter_pause_guest(struct pool *pool, struct waiter *waiter)
 	return was_running;
 }
 
-/* Without a guest, those that have a turn. */
+/* Wakes a guest's waiters or, if guest is NULL, those that have a turn. */
 static void wake_some(struct waiters *waiters, const struct guest *guest)
 {
 	if (!waiters->count)

@@ -1,5 +1,5 @@
 /*
- * The queue of those who wait for frames.
+ * The wait queue of faults that need a frame.
  *
  * One waiter *covers* another if it could use every frame that the other could: it has all the
  * other's nodes, and the same highest zone, since a low zone keeps a reserve from those who have
@@ -12,7 +12,10 @@
 
 #include "mm/core/guest.h"
 
-/* Start with all zero but the first three. Without nodes it only listens, and always has a turn. */
+/*
+ * The caller sets guest, nodes and highest_zone, and zeroes the rest. A waiter without nodes
+ * allocates nothing: it only wants to be woken, and always has a turn.
+ */
 struct waiter {
 	struct guest *guest; /* may be NULL */
 	buddy_nodes_t nodes;
@@ -23,8 +26,8 @@ struct waiter {
 	pthread_cond_t wake;
 	bool has_turn, woken;
 	bool hopeless;    /* nothing more can be reclaimed for it */
-	bool pauses;      /* its guest, which is the reason why it counts in nr_paused */
-	struct error why; /* it has no hope, or the waiter that covers it has none */
+	bool pauses;      /* it counts in its guest's nr_paused */
+	struct error why; /* why it, or the waiter that covers it, is hopeless */
 };
 
 enum waiter_place {
@@ -40,20 +43,23 @@ bool waiters_would_cover(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone
 bool waiters_exist(const struct pool *pool);
 
 void waiter_join(struct pool *pool, struct waiter *waiter);
-/* Sends GUEST_RESUMED if it was the last to pause its guest. */
+/* Leaves the queue. Sends GUEST_RESUMED if no other waiter keeps the guest paused. */
 void waiter_leave(struct pool *pool, struct waiter *waiter);
 enum waiter_place waiter_place(struct pool *pool, struct waiter *waiter);
-/* Returns at once if it has been woken since it last slept, and false after the deadline. */
+/*
+ * Sleeps, unless the waiter has been woken since it last slept. Returns false after the deadline.
+ */
 bool waiter_sleep(struct pool *pool, struct waiter *waiter, uint64_t deadline_ms);
-/* Whether it has been woken since it last slept. */
+/* Whether the waiter has been woken since it last slept. */
 bool waiter_was_woken(struct pool *pool, const struct waiter *waiter);
-/* Tells those behind it, too. */
+/* Marks the waiter as hopeless, and wakes those behind it so that they pause too. */
 void waiter_give_up_hope(struct pool *pool, struct waiter *waiter, const struct error *why);
-/* Returns whether its guest was running until now. */
+/* Pauses the waiter's guest. Returns whether it was running until now. */
 bool waiter_pause_guest(struct pool *pool, struct waiter *waiter);
 
-/* Those that have a turn, since there may be frames; all of one guest, since it has changed. */
+/* Wakes the waiters that have a turn, after frames have been freed. */
 void waiters_wake(struct pool *pool);
+/* Wakes all of a guest's waiters, after its state has changed. */
 void waiters_wake_guest(struct guest *guest);
 
 #endif

@@ -6,8 +6,9 @@
 #include "mm/store/saved.h"
 
 /*
- * Reading changes nothing; -EBADMSG if the page's snapshot is at fault. A device's thread may not
- * find out why, and so gives no error. Writing fails with a message when no frame can be found.
+ * Reading changes no page's state, and returns -EBADMSG if the backing snapshot cannot be read.
+ * Device threads pass NULL for the error, because their sandbox forbids the calls that find the
+ * cause. Writing fails with a message when no frame can be found.
  */
 int guest_read(struct guest *guest, uint64_t address, void *data, size_t size, struct error *error);
 int guest_write(struct guest *guest, uint64_t address, const void *data, size_t size,
@@ -20,8 +21,8 @@ int guest_read_block(struct guest *guest, uint64_t index, struct saved_block *fo
 		     struct error *error);
 
 /*
- * Lets its faults take up to so many frames from below the min watermark, so that threads which
- * wait for memory can come to a halt. 0 ends that.
+ * Lets the guest's faults take up to so many frames from below the min watermark, so that threads
+ * which wait for memory can come to a halt. 0 ends that.
  */
 void guest_lend_reserve(struct guest *guest, uint64_t nr_frames);
 /* For the guest's own threads alone: waits until a span is backed. */
@@ -40,7 +41,10 @@ int guest_try_write(struct guest *guest, uint8_t *span, const uint8_t *data, siz
 void bounce_create(struct pool *pool);
 int bounce_attach(struct pool *pool, struct error *error);
 void bounce_detach(struct pool *pool);
-/* NULL while all are in use: waiting would tie one guest's disk to the speed of another's. */
+/*
+ * Returns a buffer, or NULL while all are in use: waiting would tie one guest's disk to the speed
+ * of another's.
+ */
 void *bounce_get(struct pool *pool);
 void bounce_put(struct pool *pool, void *buffer);
 

@@ -11,14 +11,14 @@
 
 #define AROUND_MAX_BLOCKS 8
 
-/* A guest's latest faults in order, in blocks. Its fault thread's own. */
+/* The run of blocks that a guest has last faulted on in order. Only its fault thread uses it. */
 struct around {
 	uint64_t start, end;
 };
 
 void around_create(struct pool *pool);
 
-/* Before a fault in this block is served. It may back that block too. */
+/* Call this before serving a fault in this block. It may back that block too. */
 void fault_around(struct guest *guest, struct around *around, uint64_t block_index);
 
 #endif

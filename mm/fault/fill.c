@@ -56,7 +56,7 @@ int fault_fill_huge(struct guest *guest, struct block *block)
 	return 0;
 }
 
-/* Those behind it in the queue must not wait for this guest's snapshot. */
+/* Other faults in the queue must not wait for this guest's snapshot. */
 static void leave_queue(const struct fault *fault)
 {
 	if (fault->wait)
@@ -321,7 +321,7 @@ static int fill_locked(struct fault *fault, struct block *block)
 	return ret;
 }
 
-/* Returns NULL if the fault may not wait for a file, and the lock's holder does. */
+/* Returns NULL if the fault may not wait for a file, and the thread that has the lock does. */
 static struct block *lock_block(const struct fault *fault)
 {
 	uint64_t index = page_block_index(fault->page);

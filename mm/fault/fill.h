@@ -1,6 +1,6 @@
 /*
- * Making a page active. An untouched block gets an order-9 frame if one comes easily, and single
- * frames otherwise. Nothing here waits for memory.
+ * Serving one fault, by making its page active. An untouched block gets an order-9 frame if one
+ * comes easily, and single frames otherwise. Nothing here waits for memory.
  */
 #ifndef MM_FAULT_FILL_H
 #define MM_FAULT_FILL_H
@@ -26,17 +26,17 @@ struct fault {
 };
 
 /*
- * -ENOMEM: it needs a frame. -EWOULDBLOCK: it needs a window. -EIO: the swap file cannot be read.
- * -EBADMSG: nor can the snapshot. -EFAULT: the host refused to map an inactive page. -ENOBUFS: it
- * has no new page. The last four are returned only once they have lasted for a while, unless there
- * is no window.
+ * Makes the fault's page active. -ENOMEM: that needs a frame. -EWOULDBLOCK: it needs a swap window.
+ * -EIO: the swap file cannot be read. -EBADMSG: nor can the snapshot. -EFAULT: the host refused to
+ * map an inactive page. -ENOBUFS: the host has no new page. With a window, a failure of a file or
+ * of the host is retried for a while first.
  */
 must_check int fault_fill(struct fault *fault);
 /* Backs an untouched block with an order-9 frame, if one comes easily. */
 int fault_fill_huge(struct guest *guest, struct block *block);
 /* Loads saved pages that nobody has asked for yet, as long as frames come easily. */
 void fault_fill_ahead(struct guest *guest, uint64_t index, const struct page_mask *pages);
-/* What to tell the user of those four. */
+/* The message for a failure of a file or of the host. */
 struct error fault_explain(const struct guest *guest, int ret);
 
 #endif

@@ -37,7 +37,7 @@ static bool find_unwritten(struct guest *guest)
 	return loader->next_block < guest->nr_blocks;
 }
 
-/* It takes from the reserve first and repays after, so no neighbour can get in between. */
+/* Takes frames from the reserve before it frees as many, so no neighbour can get in between. */
 static int exchange_frames(struct fault *fault)
 {
 	struct guest *guest = fault->guest;
@@ -156,7 +156,10 @@ static uint64_t spare_frames_to_keep(struct guest *guest)
 
 void populate_wipe(struct guest *guest)
 {
-	/* Or reclaim could take the kept frames as soon as they are zeros, which need no swap. */
+	/*
+	 * Otherwise reclaim could take the kept frames as soon as they are zeros, which need no
+	 * swap.
+	 */
 	guest->nr_kept = guest->config.nr_pages;
 
 	bool is_scarce = !pressure_has_room_for_all(guest);

@@ -1,4 +1,7 @@
-/* The invariants of mm/core/block.h, and the checks of the layers below. */
+/*
+ * The monitor's `check`: it verifies the invariants of mm/core/block.h, and runs the other layers'
+ * checks.
+ */
 #include "mm/core/block.h"
 #include "mm/inspect/inspect.h"
 #include "mm/store/store.h"
@@ -70,7 +73,7 @@ static int check_block(struct guest *guest, const struct block *block, struct er
 	return ret;
 }
 
-/* The lock holds all the counts still, however busy the guest is. */
+/* The stats lock keeps all the counts still, however busy the guest is. */
 static bool totals_match(struct guest *guest)
 {
 	uint64_t sums[NR_STATS] = { 0 };

@@ -1,7 +1,8 @@
 /*
- * Blocks held from the monitor, with which the allocator can be driven into any state. They have no
- * contents, and no record but their frames' owner. Reclaim drops those held as reclaimable, and
- * migration moves those held as movable, unless they have a second reference.
+ * Holds: blocks that the user allocates with the monitor's commands, to drive the allocator into
+ * any state. They have no contents, and only their frames' owner identifies them. Reclaim drops
+ * those held as reclaimable, and migration moves those held as movable, unless they have a second
+ * reference.
  */
 #ifndef MM_INSPECT_HOLDS_H
 #define MM_INSPECT_HOLDS_H

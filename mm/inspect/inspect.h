@@ -1,10 +1,13 @@
-/* What the monitor shows, checks and tunes. Nothing but setting a tunable changes any state. */
+/*
+ * The memory manager's totals, page maps, consistency check and tunables, for the monitor. Nothing
+ * but setting a tunable changes any state.
+ */
 #ifndef MM_INSPECT_INSPECT_H
 #define MM_INSPECT_INSPECT_H
 
 #include "mm/core/core.h"
 
-/* In pages. */
+/* The pool's totals, in pages. */
 struct pool_totals {
 	uint64_t promised, resident, huge, ballooned;
 	uint64_t swap_total, swap_used;
@@ -38,7 +41,10 @@ int check_pool(struct pool *pool, struct error *error);
 
 /* The pool's tunables and the allocator's, as one list: a name and a line of help, or NULL. */
 const char *tunable_at(unsigned index, const char **help);
-/* Names may be in any case, and may start with "vm." as in sysctl. Values are text. */
+/*
+ * Finds a tunable. Names may be in any case, and may start with "vm." as in sysctl. Values are
+ * text.
+ */
 int tunable_find(const char *text, const char **name, const char **help, struct error *error);
 struct short_text tunable_get(struct pool *pool, const char *name);
 int tunable_set(struct pool *pool, const char *name, const char *value, struct error *error);

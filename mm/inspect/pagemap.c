@@ -1,4 +1,4 @@
-/* Looking at a guest's map. */
+/* Reading a guest's map, for the monitor's reports. */
 #include "mm/core/block.h"
 #include "mm/inspect/inspect.h"
 

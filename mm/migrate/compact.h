@@ -13,9 +13,9 @@ bool compact_direct(void *pool, unsigned node, enum buddy_zone zone, unsigned or
 int compact_nodes(struct pool *pool, buddy_nodes_t nodes, uint64_t *nr_moved,
 		  struct progress *progress, struct error *error);
 
-/* In the background only guests' frames move: a block held from the monitor stays where it is. */
+/* In the background only guests' frames move: the monitor's holds stay where they are. */
 void compact_if_fragmented(struct pool *pool);
-/* Returns whether that made a free order-9 block. */
+/* Compacts, and returns whether that made a free order-9 block. */
 bool compact_for_huge_frame(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
 
 #endif

@@ -1,7 +1,7 @@
 /*
- * Commands that move the frames of running guests. A vCPU or device that touches a page meanwhile
- * waits in a fault, so no write can be lost. They work a block at a time, and stopping between two
- * leaves nothing half done.
+ * The monitor's commands that move the frames of running guests. A vCPU or device that touches a
+ * page meanwhile waits in a fault, so no write can be lost. They work a block at a time, and
+ * stopping between two leaves nothing half done.
  */
 #ifndef MM_MIGRATE_MIGRATE_H
 #define MM_MIGRATE_MIGRATE_H

@@ -28,7 +28,10 @@ int move_collapse(struct guest *guest, struct block *block, buddy_nodes_t nodes)
 
 /* Returns -EINTR if interrupted, and 0 even if pages stayed. */
 int move_guest(struct guest *guest, struct migration *migration, struct progress *progress);
-/* Makes room in the zones up to one, by moving a block that may live higher. Returns the frames. */
+/*
+ * Makes room in the zones up to one, by moving a block that may live higher. Returns the frames
+ * moved.
+ */
 uint64_t move_upwards(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
 
 #endif

@@ -1,4 +1,4 @@
-/* Where the memory is when there is none: whom to end, and what to tell the user. */
+/* Accounting for an out-of-memory pool: which guest to kill, and what to tell the user. */
 #ifndef MM_RECLAIM_CHARGE_H
 #define MM_RECLAIM_CHARGE_H
 
@@ -21,7 +21,7 @@ struct charges {
 	uint64_t nr_guaranteed, nr_stored; /* frames there */
 };
 
-/* Holds a reference to the victim until charges_release(). Its work grows with the store. */
+/* Keeps a reference to the victim until charges_release(). Its work grows with the store. */
 void charges_gather(struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone,
 		    struct charges *charges);
 void charges_release(struct charges *charges);

@@ -1,7 +1,7 @@
 /*
- * Dropping a clone's pages that its snapshot has. That reads the snapshot, which may be on a slow
- * or hung file system. So whoever evicts only asks, and the clone's own `drop` thread does the
- * work. That thread never waits for a frame.
+ * Dropping a clone's clean pages, which are those that its backing snapshot has too. That reads the
+ * snapshot, which may be on a slow or hung file system. So whoever evicts only asks, and the
+ * clone's own `drop` thread does the work. That thread never waits for a frame.
  */
 #ifndef MM_RECLAIM_DROP_H
 #define MM_RECLAIM_DROP_H

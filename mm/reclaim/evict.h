@@ -13,7 +13,7 @@
 
 #include "mm/core/pool.h"
 
-/* Who waits for direct reclaim. A request of ours gives it to the allocator as its caller. */
+/* The context of direct reclaim. It travels through the allocator as buddy_request.caller. */
 struct reclaim_caller {
 	struct guest *guest;    /* may be NULL */
 	bool wants_working_set; /* see workingset_has_lost() */

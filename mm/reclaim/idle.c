@@ -7,7 +7,7 @@
 #define BUSY_TICK_MS 100
 #define MAX_TICK_MS 5000
 #define OVERHEAD_PERCENT 2
-/* In a tick, so that a hot guest's overhead shows before much of it is watched. */
+/* The limit for a tick, so that a busy guest's overhead shows before much of it is watched. */
 #define EFFORT_PER_TICK 64
 #define PAGES_PER_EFFORT 16
 
@@ -24,8 +24,7 @@ static struct pageout into_store(enum store_effort effort)
 				 .effort = effort };
 }
 
-/* Returns 0 unless the block is due to be watched. If it may, it does that, and returns the effort.
- */
+/* Starts watching the block if that is due and allowed. Returns the effort, or 0 if not due. */
 static unsigned visit_block(struct guest *guest, uint64_t index, bool may_watch)
 {
 	struct pageout pageout = into_store(STORE_CHEAP);

@@ -1,4 +1,7 @@
-/* Choosing the pages of a block that an eviction may have, and making them the inactive ones. */
+/*
+ * Isolation for eviction: choosing the pages of a block that may go, and making exactly those
+ * inactive.
+ */
 #ifndef MM_RECLAIM_ISOLATE_H
 #define MM_RECLAIM_ISOLATE_H
 
@@ -11,15 +14,17 @@ struct isolate_mode {
 	bool split;  /* it splits a huge block for any gain */
 };
 
-/* What a guest can lose: not what is pinned or guaranteed, and nothing as it starts or is killed.
+/*
+ * How many pages a guest may lose: those above its guarantee. None may go while it is pinned, is
+ * being populated, or has just been killed.
  */
 uint64_t isolate_max_pages(const struct guest *guest);
 /* Whether the block has frames, and its guest can do without them all. Needs no lock. */
 bool isolate_is_allowed(const struct guest *guest, const struct block *block);
 /*
- * For a locked block. Returns 0 if that is not allowed, or -EBUSY if the host or another eviction
- * is in the way. Otherwise it returns a number of pages to give to isolate_end() after the
- * eviction.
+ * Isolates pages of a locked block. Returns 0 if that is not allowed, or -EBUSY if the host or
+ * another eviction is in the way. Otherwise it returns a number of pages to give to isolate_end()
+ * after the eviction.
  */
 must_check int isolate_pages(struct guest *guest, struct block *block, struct isolate_mode mode);
 void isolate_end(struct guest *guest, int nr_pages);

@@ -1,5 +1,6 @@
 /*
- * A fault's wait for a frame. In its turn it reclaims. When a full pass frees nothing, every
+ * Waiting for a frame, and running out of memory. A fault that finds no frame joins a queue
+ * (mm/core/waiters.h), and reclaims when it has its turn. When a full pass frees nothing, every
  * balloon is asked afresh, and gets a few seconds. If a pass after that frees nothing either, the
  * pool is out of memory: the guest is paused, or the one with the largest charge (charge.h) is
  * killed.
@@ -9,11 +10,11 @@
 
 #include "mm/core/waiters.h"
 
-/* Start with all zero. */
+/* One fault's wait. It starts as all zeros. */
 struct frame_wait {
 	struct waiter waiter;   /* queued if it has a guest */
 	bool wants_working_set; /* the fault sets this; see workingset_has_lost() */
-	uint64_t verdict_ms;    /* when its hope ends; 0 while reclaim makes progress */
+	uint64_t verdict_ms;    /* when it stops retrying; 0 while reclaim makes progress */
 	uint64_t next_pass_ms;  /* while it is paused */
 };
 

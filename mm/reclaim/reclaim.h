@@ -1,6 +1,6 @@
 /*
  * Reclaim finds frames when nodes run short. The cheapest memory goes first:
- *   - blocks held as reclaimable, pages that guests have already surrendered, and, for a request
+ *   - reclaimable holds, pages that guests have already surrendered, and, for a request
  *     confined to low zones, guests' frames that can move higher
  *   - the balloons of guests with memory to spare (mm/balloon/policy.h)
  *   - eviction (evict.h): back to a clone's snapshot, into the store, and to swap

@@ -1,4 +1,4 @@
-/* What the files of this package share. */
+/* Reclaim's state in the pool and in each guest, which the files of this package share. */
 #ifndef MM_RECLAIM_STATE_H
 #define MM_RECLAIM_STATE_H
 

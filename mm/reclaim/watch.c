@@ -72,8 +72,7 @@ void watch_touch(struct guest *guest, struct block *block, unsigned i)
 	if (entry_state(block_entry(block, i)) != PAGE_INACTIVE)
 		return;
 
-	/* Pages that are inactive without being watched have been refused, and can only come back.
-	 */
+	/* An inactive page that is not watched was refused by the store. All such come back. */
 	bool by_page = block->watched_ms && block->history.by_page;
 	struct page_mask pages = by_page ? mask_of(i, watch_pages_ahead(block, i)) : ALL_PAGES;
 	uint64_t start_us = now_us(), cost_us = by_page && block->huge ? COLLAPSE_COST_US : 0;

@@ -1,6 +1,7 @@
 /*
- * The host does not tell us which pages a guest uses, so reclaim watches blocks: it deactivates
- * one, and sees what the guest touches. A touch costs one fault and no I/O. What stays is cold.
+ * Finding out which pages are in use. The host does not tell us which pages a guest uses, so
+ * reclaim watches blocks: it deactivates one, and sees what the guest touches. A touch costs one
+ * fault and no I/O. What stays is cold.
  *
  * A touch brings back all of a huge block, so one hot page can hide 511 cold ones. When memory is
  * worth the cost, some watches are by page: a touch splits the block and brings back only its page,
@@ -17,7 +18,7 @@
 /* The most that one fault brings back. */
 #define MAX_PAGES_AHEAD 32u
 
-/* Returns false if the host refused. */
+/* Deactivates a block and starts watching it. Returns false if the host refused. */
 bool watch_begin(struct guest *guest, struct block *block, bool may_split);
 /* Makes what is still inactive active again. */
 void watch_cancel(struct guest *guest, struct block *block);
@@ -28,7 +29,10 @@ unsigned watch_pages_ahead(const struct block *block, unsigned i);
 /* Whether the guest's overhead has lately been within this share of its time. */
 bool watch_is_affordable(struct guest *guest, unsigned percent);
 
-/* For the idle worker, which leaves a block alone for longer each time that watching is in vain. */
+/*
+ * The idle worker's back-off: it leaves a block alone for longer each time that watching it was in
+ * vain.
+ */
 void watch_note_stored(struct guest *guest, struct block *block, bool any_page_left);
 void watch_note_refault(struct guest *guest, struct block *block);
 

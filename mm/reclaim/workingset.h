@@ -19,9 +19,9 @@ void workingset_note_refault(struct guest *guest, struct block *block, unsigned 
 /* Whether a fault on page i would be for a page of the working set. */
 bool workingset_has_lost(struct guest *guest, const struct block *block, unsigned i);
 
-/* Its --shares, doubled up to eight times for mistakes. */
+/* A guest's weight: its --shares, doubled up to eight times for mistakes. */
 uint64_t workingset_weight(const struct guest *guest);
-/* The pages that it would need beyond those that it has, going by its latest refault. */
+/* The pages that a guest would need beyond those that it has, going by its latest refault. */
 uint64_t workingset_missing_pages(const struct guest *guest);
 /*
  * The pages of the block among the last few that came back singly. One instruction can need

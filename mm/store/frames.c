@@ -1,4 +1,4 @@
-/* The store's frames, for those who count and move them. */
+/* Counting the store's frames, and migrating them. */
 #include "mm/store/index.h"
 
 uint64_t store_frames_in(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone)
@@ -46,7 +46,7 @@ static struct size_class *class_of(const struct store *store, const struct buddy
 	return sc;
 }
 
-/* One that has changed hands since it was seen counts as its own. */
+/* A frame that has changed owners since it was seen passes as the store's. */
 bool store_owns_frame(struct pool *pool, const struct buddy_frame_info *frame)
 {
 	struct store *store = pool->store;

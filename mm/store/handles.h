@@ -1,7 +1,7 @@
 /*
- * The store's table from handles to objects. A handle never changes, since guests' maps hold it.
- * Handles come in groups of 64, and handles_shrink() packs each group down to those in use, so the
- * table's size follows the pages that are stored now. The caller serialises all calls.
+ * The store's table from handles to objects. A handle never changes, since guests' maps refer to
+ * it. Handles come in groups of 64, and handles_shrink() packs each group down to those in use, so
+ * the table's size follows the pages that are stored now. The caller serialises all calls.
  */
 #ifndef MM_STORE_HANDLES_H
 #define MM_STORE_HANDLES_H
@@ -24,14 +24,14 @@ struct handle_group {
 	uint32_t next_open; /* as first_open */
 };
 
-/* Start with all zero. Handles start at 1. */
+/* The table starts as all zeros. Handles start at 1. */
 struct handles {
 	struct handle_group *groups;
 	uint32_t nr_groups, max_groups;
 	uint32_t first_open; /* a list of the groups that have a free handle, counted from 1 */
 };
 
-/* Returns 0 if there is none. This and handles_shrink() move objects in memory. */
+/* Returns 0 if no handle is left. This and handles_shrink() move objects in memory. */
 uint32_t handle_alloc(struct handles *handles);
 void handle_free(struct handles *handles, uint32_t handle);
 /* NULL if the handle is not in use. */

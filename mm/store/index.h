@@ -1,4 +1,4 @@
-/* The store's index, which store.c keeps, and frames.c and audit.c use too. */
+/* struct store, which store.c, frames.c and audit.c share. */
 #ifndef MM_STORE_INDEX_H
 #define MM_STORE_INDEX_H
 
@@ -11,7 +11,7 @@
 #define MAX_CLASS_SETS (BIT(OWNER_SHIFT - CLASS_SHIFT) / CLASSES_PER_SET)
 #define AUDIT_CHANGED UINT32_MAX
 
-/* The size classes of one placement. One that is empty may be given to another. */
+/* All the size classes of one placement. An empty set may be reused for another placement. */
 struct class_set {
 	struct store_placement placement;
 	uint64_t nr_items;
@@ -31,8 +31,11 @@ struct store {
 	struct handles handles;
 	uint64_t peak_unique; /* since the index was last shrunk */
 	uint32_t *buckets, nr_buckets;
-	uint32_t *refused; /* part of a page's hash and of its owner's, at a place that the rest
-			      gives */
+	/*
+	 * A hash table of incompressible pages that were refused, to notice when a duplicate comes.
+	 * An entry has some bits of the page's hash, and some of a hash of its owner.
+	 */
+	uint32_t *refused;
 	uint64_t nr_refused;
 	struct store_totals totals;  /* without the frames */
 	uint32_t *claims, nr_claims; /* during an audit, by handle */
@@ -43,7 +46,7 @@ static inline struct size_class *store_class(const struct store *store, unsigned
 	return &store->sets[number / CLASSES_PER_SET]->classes[number % CLASSES_PER_SET];
 }
 
-/* For a handle that is in use. */
+/* The object of a handle that is in use. */
 static inline struct object *store_object(const struct store *store, uint32_t handle)
 {
 	struct object *object = handle_object(&store->handles, handle);

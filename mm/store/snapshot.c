@@ -63,7 +63,10 @@ void snapshot_explain(const struct guest *guest, struct error *error)
 	saved_explain(guest->snapshot, guest->snapshot_failure, error);
 }
 
-/* A checksum would be no proof, and a file that has been damaged must not cost a good page. */
+/*
+ * Returns the pages that equal the file's. It compares bytes: a checksum would be no proof, and a
+ * damaged file must not cost a good page.
+ */
 static struct page_mask pages_as_saved(struct guest *guest, struct block *block,
 				       const struct page_mask *pages)
 {

@@ -1,7 +1,7 @@
 /*
- * A clone is a guest that was started from a snapshot, which is its backing snapshot. Its pages
- * start out saved: they are in that file, and nowhere else. Each function that takes a block
- * expects its lock.
+ * A clone's backing snapshot. A clone is a guest that was started from a snapshot. Its pages start
+ * out saved: they are in that file, and nowhere else. Each function that takes a block expects its
+ * lock.
  */
 #ifndef MM_STORE_SNAPSHOT_H
 #define MM_STORE_SNAPSHOT_H
@@ -9,11 +9,16 @@
 #include "mm/core/block.h"
 #include "mm/store/saved.h"
 
-/* For a guest with an empty map, that is not yet in the pool. memory must outlive it. */
+/*
+ * Marks the snapshot's pages as saved in a new guest, before it joins the pool. `memory` must
+ * outlive the guest.
+ */
 int snapshot_attach(struct guest *guest, const struct saved_memory *memory, struct error *error);
 void snapshot_detach(struct guest *guest);
 
-/* Pages that the file has. Any failure is -EBADMSG, which snapshot_explain() puts in words. */
+/*
+ * Reads pages that the file has. Any failure is -EBADMSG, which snapshot_explain() puts in words.
+ */
 must_check int snapshot_read_pages(struct guest *guest, struct block *block, unsigned first,
 				   unsigned count, uint8_t *data);
 void snapshot_explain(const struct guest *guest, struct error *error);

@@ -6,7 +6,7 @@
 #include "mm/backing/arena.h"
 #include "mm/store/index.h"
 
-/* Saving less is not worth a fault and a huge page. */
+/* A page that compresses less than this is not worth a fault and a split huge page. */
 #define MAX_COMPRESSED_BYTES (PAGE_BYTES * 7 / 8)
 #define FIRST_BUCKETS 1024
 #define OWNER_HASH_MASK 0xfffu
@@ -114,7 +114,10 @@ static uint32_t *refusal_of(struct store *store, const struct item *item)
 	return &store->refused[(item->hash >> 32) % store->nr_refused];
 }
 
-/* If not, it remembers this page. A wrong answer only costs a chance to share, or a copy. */
+/*
+ * Whether an equal page of another owner was refused. If not, this page is remembered. A wrong
+ * answer only costs a chance to share, or a copy.
+ */
 static bool duplicate_was_refused(struct store *store, const struct item *item, uint64_t owner)
 {
 	uint32_t mark = ((uint32_t)item->hash & ~OWNER_HASH_MASK) |

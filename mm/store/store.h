@@ -3,8 +3,10 @@
  * handle. With dedup, equal pages have one handle and a count of references. A hash finds them and
  * a comparison confirms it. A page never changes here; a guest that touches it gets a copy.
  *
- * Pages lie in size classes (size_class.h), by their size. Each placement, which is the nodes and
- * zones that a guest allows and the node that it prefers, has a set of size classes of its own.
+ * Pages are packed by size class (size_class.h). Each placement, which is the nodes and zones that
+ * a guest allows and the node that it prefers, has its own set of size classes, a class set.
+ *
+ * The functions that only count accept a pool without a store. The others need one.
  */
 #ifndef MM_STORE_STORE_H
 #define MM_STORE_STORE_H
@@ -38,8 +40,8 @@ void store_create(struct pool *pool);
 void store_destroy(struct pool *pool);
 
 /*
- * -E2BIG: the page does not compress. -ENOMEM: the pool has no frame for it. -ENOBUFS: the host has
- * no page. -ENOSPC: the index is at its limit.
+ * Stores a page, and gives its handle. -E2BIG: the page does not compress. -ENOMEM: the pool has no
+ * frame for it. -ENOBUFS: the host has no page. -ENOSPC: the index is at its limit.
  */
 must_check int store_put(struct pool *pool, struct store_request *request, const uint8_t *page,
 			 uint32_t *handle);
@@ -59,18 +61,24 @@ struct stored_page store_describe(struct pool *pool, uint32_t handle);
 /* Every handle that is in use now is below this. */
 uint32_t store_handles_end(struct pool *pool);
 
-/* Once a duplicate of a refused page is here to stay, what was refused is worth offering again. */
+/* Counts a stored duplicate of a refused page. Refused pages are then worth offering again. */
 void store_note_duplicate(struct pool *pool);
 uint32_t store_nr_duplicates(const struct pool *pool);
 
 uint64_t store_frames_in(const struct pool *pool, buddy_nodes_t nodes,
 			 enum buddy_zone highest_zone);
-/* Of pool_reclaimable(), it has more than half; at most seven eighths. False without a store. */
+/*
+ * The store is crowded when it has more than half of pool_reclaimable(), and has room while it has
+ * at most seven eighths. Both are false without a store.
+ */
 bool store_is_crowded(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
 bool store_has_room(const struct pool *pool, buddy_nodes_t nodes, enum buddy_zone highest_zone);
-/* Both return false if the frame has changed hands since it was seen, or cannot move. */
+/*
+ * Moves one of the store's frames to pfn. Returns false if the frame has changed owners since it
+ * was seen, or cannot move.
+ */
 bool store_move_frame(struct pool *pool, const struct buddy_frame_info *frame, buddy_pfn_t pfn);
-/* To wherever its placement has room, in a zone from lowest_zone up. */
+/* The same, to wherever its placement has room, in a zone from lowest_zone up. */
 bool store_evacuate_frame(struct pool *pool, const struct buddy_frame_info *frame,
 			  enum buddy_zone lowest_zone);
 
@@ -82,12 +90,13 @@ struct store_totals {
 struct store_totals store_totals(struct pool *pool);
 
 /*
- * For `check`, while pages come and go. In between, the caller claims each handle that a guest's
- * map has. One whose count did not change meanwhile must be claimed that many times.
+ * An audit for `check`, while pages come and go. Between its beginning and its end, the caller
+ * claims each handle that a guest's map has. One whose count did not change meanwhile must be
+ * claimed that many times.
  */
 void store_audit_begin(struct pool *pool);
 bool store_audit_claim(struct pool *pool, uint32_t handle);
-/* With `complete`, everything has been claimed, and it judges the store. */
+/* With `complete`, everything has been claimed, and the store is verified. */
 int store_audit_end(struct pool *pool, bool complete, struct error *error);
 bool store_owns_frame(struct pool *pool, const struct buddy_frame_info *frame);
 

@@ -3,7 +3,7 @@
 #include "mm/core/pages.h"
 #include "mm/store/swap_file.h"
 
-/* Takes what it has written out of the mask. */
+/* Clears the pages that it has written from `unwritten`. */
 static int write_pages(struct guest *guest, const struct block *block, struct page_mask *unwritten,
 		       entry_t entries[BLOCK_PAGES])
 {

@@ -1,4 +1,4 @@
-/* A guest's pages in the swap file. Reading takes no lock, so it holds up no other fault. */
+/* Swapping a guest's pages out and in. A read is made unlocked, so it delays no other fault. */
 #ifndef MM_STORE_SWAP_H
 #define MM_STORE_SWAP_H
 
@@ -11,13 +11,13 @@
  */
 unsigned swap_out(struct guest *guest, struct block *block, int *failure);
 
-/* Adjacent slots, read ahead of their use. Start with all zero but the first two. */
+/* Swap read-ahead: adjacent slots. The caller sets data and max_pages, and zeroes the rest. */
 struct swap_window {
 	uint8_t *data; /* page-aligned */
 	unsigned max_pages;
 
 	uint32_t first_slot, nr_slots;
-	uint32_t nr_swap_outs; /* of the block: until the next, no entry can get one of the slots */
+	uint32_t nr_swap_outs; /* the block's at the read; a later one makes this stale */
 	int error;             /* of the read */
 };
 

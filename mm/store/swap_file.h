@@ -8,30 +8,31 @@
 
 #include "mm/core/pool.h"
 
-/* Both do nothing for a pool without a swap file. */
+/* Creating and destroying do nothing for a pool without a swap file. */
 int swap_create(struct pool *pool, struct error *error);
 void swap_destroy(struct pool *pool);
 
 /*
- * data is page-aligned, and has no page of zeros. Stores up to nr_pages in adjacent slots; returns
- * how many, or an error.
+ * Writes up to nr_pages to adjacent slots, and returns how many, or an error. data must be
+ * page-aligned, and contain no page of zeros.
  */
 int swap_store(struct pool *pool, const void *data, unsigned nr_pages, uint32_t *slot);
 int swap_read(struct pool *pool, uint32_t slot, void *data, unsigned nr_pages);
 void swap_free(struct pool *pool, uint32_t slot);
 
-/* All three are 0 for a pool without a swap file. */
+/* The counts are 0 for a pool without a swap file. */
 uint64_t swap_total_slots(const struct pool *pool);
 uint64_t swap_used_slots(const struct pool *pool);
 uint64_t swap_free_slots(const struct pool *pool);
 
 /*
- * For `check`, while slots come and go. In between, the caller claims each slot that a guest's map
- * has. One that was in use all the while must be claimed exactly once.
+ * An audit for `check`, while slots come and go. Between its beginning and its end, the caller
+ * claims each slot that a guest's map has. One that was in use all the while must be claimed
+ * exactly once.
  */
 void swap_audit_begin(struct pool *pool);
 bool swap_audit_claim(struct pool *pool, uint32_t slot);
-/* With `complete`, everything has been claimed, and it judges the file. */
+/* With `complete`, everything has been claimed, and the file is verified. */
 int swap_audit_end(struct pool *pool, bool complete, struct error *error);
 
 #endif

@@ -7,12 +7,12 @@
 #include "mm/store/swap_file.h"
 
 #define CHUNK_PAGES 32
-/* In one call, unless it is the last resort. */
+/* The limits of one call, unless it is the last resort. */
 #define MAX_BLOCKS 8
 #define MAX_SLOTS (MAX_BLOCKS * BLOCK_PAGES)
 #define MIN_BYTES_PER_SLOT 64
 
-/* It belongs to its block. */
+/* A block's place in a list. The block owns it. */
 struct writeback_entry {
 	TAILQ_ENTRY(writeback_entry) link;
 	uint64_t owner, stored_ms;
@@ -119,7 +119,7 @@ static uint64_t rotate(struct writeback *writeback, buddy_nodes_t nodes, uint64_
 	return owner;
 }
 
-/* Takes what it has written out of the mask. */
+/* Clears the pages that it has written from `unwritten`. */
 static int write_pages(struct guest *guest, const struct block *block, struct page_mask *unwritten,
 		       entry_t entries[BLOCK_PAGES])
 {

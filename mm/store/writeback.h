@@ -12,8 +12,9 @@
 
 void writeback_create(struct pool *pool);
 
-/* With the block locked: pages of it have just been stored; or it is leaving the pool. */
+/* With the block locked: puts it at the end of a node's list, after pages of it were stored. */
 void writeback_note(struct guest *guest, struct block *block, unsigned node);
+/* With the block locked: takes it off its list. */
 void writeback_forget(struct guest *guest, struct block *block);
 
 struct writeback_request {
