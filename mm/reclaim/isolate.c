@@ -31,7 +31,7 @@ int isolate_pages(struct guest *guest, struct block *block, struct isolate_mode 
 	struct page_mask taken = mask_without(ALL_PAGES, &kept);
 	int nr_pages = block->stats[STAT_RESIDENT];
 	/* Two evictions at once must not take a guest below its guarantee between them. */
-	uint64_t nr_isolated = guest->reclaim->nr_isolated += nr_pages;
+	uint64_t nr_isolated = atomic_fetch_add(&guest->reclaim->nr_isolated, nr_pages) + nr_pages;
 
 	if (nr_isolated <= isolate_max_pages(guest) && !pages_activate(guest, block, &kept) &&
 	    (!mode.active || !pages_deactivate(guest, block, &taken)))
