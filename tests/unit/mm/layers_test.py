@@ -8,6 +8,7 @@ from pathlib import Path
 LAYERS = "alloc backing core store migrate balloon reclaim fault inspect".split()
 VMM_LAYERS = "machine boot snapshot . options monitor client job oci cli".split()
 ALLOCATOR_HEADER = "mm/alloc/buddy.h"
+PRIVATE_MEMBER = r"(\w+)(?:\[\w+\])?; +/\* private to (.+?) \*/"
 
 
 def includes(*folders):
@@ -36,7 +37,7 @@ def private_members():
     return [
         (member, tuple(f"mm/{owner}" for owner in owners.split(", ")))
         for header in Path("mm").rglob("*.h")
-        for member, owners in re.findall(r"(\w+)(?:\[\w+\])?; +/\* private to (.+?) \*/", header.read_text())
+        for member, owners in re.findall(PRIVATE_MEMBER, header.read_text())
     ]
 
 
