@@ -84,7 +84,7 @@ void waiter_leave(struct pool *pool, struct waiter *waiter)
 			wake(other);
 		}
 	}
-	bool resumes = waiter->pauses && !--guest->nr_paused;
+	bool resumes = guest && waiter->pauses && !--guest->nr_paused;
 
 	pthread_mutex_unlock(&waiters->lock);
 	pthread_cond_destroy(&waiter->wake);
