@@ -50,7 +50,7 @@ filegroup(
     ],
 )
 
-# //job carries it inside the program, and builds it as a tool: without the flags of .bazelrc.
+# //vmm/job carries it inside the program, and builds it as a tool: without the flags of .bazelrc.
 cc_binary(
     name = "init",
     srcs = glob(["agent/*"]) + ["//base:util.h"],

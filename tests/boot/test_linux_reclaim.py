@@ -37,9 +37,15 @@ def test_a_guest_is_squeezed_backed_off_from_when_it_thrashes_and_grows_back(ser
     fresh_blocks = itertools.count(160, 2)
 
     def squeezed():
-        """The neighbour goes on growing, slowly, so that the pool stays short."""
+        """The pool counts as short only while guests keep faulting. So the neighbour goes on
+        growing, slowly, or else a small guest comes and goes."""
         if pool.meminfo()["MemFree"] > 64 * MIB:
             neighbour.do(f"touch {next(fresh_blocks)}M 4K")
+        else:
+            passing = pool.start("--memory", "16M")
+            passing.do("touch 0 4K")
+            pool.monitor(f"kill {passing.name}")
+            pool.connections.pop().close()
         return pool.info(guest)["resident"] < cached - 48 * MIB
 
     wait_for(squeezed, "half of its cache is taken")

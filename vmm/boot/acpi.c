@@ -1,4 +1,4 @@
-/* ACPI tables for a hardware-reduced machine: no PIC, PIT, RTC or keyboard controller. */
+/* ACPI tables for a hardware-reduced machine. They describe no PIC, PIT, RTC or keyboard. */
 #include "devices/power.h"
 #include "vmm/boot/aml.h"
 #include "vmm/boot/loader.h"

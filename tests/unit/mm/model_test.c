@@ -27,7 +27,8 @@
 #define ROUND_MS 1000
 #define HANG_SECONDS 240
 
-/* A guest as it was saved. It lasts until its round ends. */
+/* A guest as it was saved. The last of a round also serves the next, so that has clones from its
+ * start. */
 struct snapshot {
 	struct saved_memory memory;
 	uint64_t nr_pages, stamps[MAX_GUEST_PAGES];
@@ -204,6 +205,13 @@ static void note_event(void *life, enum guest_event event, const char *message)
 		((struct life *)life)->killed = true;
 }
 
+static void discard(struct snapshot *snapshot)
+{
+	if (snapshot)
+		rig_discard(&snapshot->memory);
+	free(snapshot);
+}
+
 /* Its vCPUs have stopped, but reclaim and the meddling go on. Reading it may fail. */
 static void save(struct life *life)
 {
@@ -220,12 +228,10 @@ static void save(struct life *life)
 	unsigned place = round->nr_saves++;
 
 	nr_clones_saved += !!guest_config(life->guest)->snapshot;
-	if (place < MAX_SNAPSHOTS) {
+	if (place < MAX_SNAPSHOTS)
 		round->snapshots[place] = snapshot;
-	} else {
-		rig_discard(&snapshot->memory);
-		free(snapshot);
-	}
+	else
+		discard(snapshot);
 }
 
 /* A guest that is paused for memory is ended, sooner or later, except the last of a round. */
@@ -248,7 +254,7 @@ static void live(struct life *life, unsigned *seed)
 		usleep(1000);
 	nr_completed += !life->nr_running;
 	nr_killed += life->killed;
-	if (!life->nr_running && !life->killed && below(seed, 2))
+	if (!life->nr_running && !life->killed)
 		save(life);
 	guest_set_dying(life->guest);
 	for (unsigned i = 0; i < NR_VCPUS; i++)
@@ -285,7 +291,10 @@ static void owner_main(void *argument)
 			.nr_pages = MAX_GUEST_PAGES - below(seed, MAX_GUEST_PAGES * 3 / 4),
 			.policy = { BUDDY_POLICY_PREFERRED, BIT(below(seed, 2)) },
 			.populate = !below(seed, 16) });
-		struct snapshot *snapshot = round->snapshots[below(seed, MAX_SNAPSHOTS)];
+		struct snapshot *snapshot =
+			below(seed, 2) ? round->snapshots[below(
+						 seed, MAX(MIN(round->nr_saves, MAX_SNAPSHOTS), 1))]
+				       : NULL;
 
 		memset(life->stamps, 0, sizeof(life->stamps));
 		life->killed = false;
@@ -354,7 +363,8 @@ static void meddle(struct pool *pool, unsigned *seed, bool may_change_weather)
 	usleep(below(seed, 4000));
 }
 
-static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUNTERS])
+static void play_round(unsigned number, unsigned seed, struct snapshot **last,
+		       uint64_t counters[NR_COUNTERS])
 {
 	bool has_store = number % 2;
 	/* Under a sanitizer the weather changes too seldom to make every call fail by chance. */
@@ -366,6 +376,8 @@ static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUN
 			     number % 8 == 3 ? 0 : swap_mib * MIB,
 			     number % 7 == 3 || number % 7 == 6, has_store,
 			     .dedup = has_store && number % 6 != 5),
+		.snapshots = { *last },
+		.nr_saves = !!*last,
 		.has_store = has_store,
 	};
 	struct owner owners[NR_OWNERS];
@@ -397,9 +409,10 @@ static void play_round(unsigned number, unsigned seed, uint64_t counters[NR_COUN
 	for (unsigned counter = 0; counter < NR_COUNTERS; counter++)
 		counters[counter] += pool_counter(round.pool, counter);
 	rig_end_pool(round.pool);
+	*last = NULL;
 	for (unsigned i = 0; i < MIN(round.nr_saves, MAX_SNAPSHOTS); i++) {
-		rig_discard(&round.snapshots[i]->memory);
-		free(round.snapshots[i]);
+		discard(*last);
+		*last = round.snapshots[i];
 	}
 }
 
@@ -423,13 +436,15 @@ int main(int argc, char **argv)
 	uint64_t end_ms = now_ms() + 1000 * (uint64_t)rig_setting("MODEL_SECONDS", 10);
 	uint64_t counters[NR_COUNTERS] = { 0 };
 	unsigned seed = rig_setting("MODEL_SEED", 1), number = 0;
+	struct snapshot *last = NULL;
 
 	rig_backing = argc > 1 && !strcmp(argv[1], "copy") ? BACKING_COPY : BACKING_MOVE;
 	srandom(seed);
 	for (; now_ms() < end_ms || !has_covered(counters); number++) {
 		assert(now_ms() < end_ms + 1000 * HANG_SECONDS);
-		play_round(number, rand_r(&seed), counters);
+		play_round(number, rand_r(&seed), &last, counters);
 	}
+	discard(last);
 	printf("%u rounds: %lu guests ran to their end and %lu were killed; %lu pages verified, "
 	       "%lu from the store, %lu swapped in, %lu from snapshots, %lu pauses\n",
 	       number, (uint64_t)nr_completed, (uint64_t)nr_killed, (uint64_t)nr_pages_verified,
