@@ -8,7 +8,7 @@
 #define MAX_COLD_MS 10000
 /* In one search: the guests that are compared, and others whose blocks start to be watched. */
 #define WINDOW_GUESTS 8
-#define LOOKAHEAD_GUESTS 4
+#define LOOKAHEAD_GUESTS 2
 #define MAX_WINDOWS 8
 /* For one guest in one search: the blocks that are looked at, and those that are deactivated. */
 #define SCAN_BLOCKS 64

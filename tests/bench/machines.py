@@ -30,7 +30,8 @@ class Machine:
 
     def touch_and_inflate(self, stride: int) -> Iterator[float]:
         """Yields the milliseconds until the frames are free, and then until the host has them."""
-        self.guest.do("balloon on stats", "touch 0 1G")
+        # Linux's driver also tells the host first, where the device offers that.
+        self.guest.do("balloon on must-tell-host stats", "touch 0 1G")
         before = [(measure, measure()) for measure in (self.taken, self.rss)]
         begun = time.perf_counter()
         self.guest.do(f"inflate 0 1G {stride}")

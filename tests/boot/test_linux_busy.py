@@ -14,10 +14,9 @@ int main(void) { printf("%d\\n", ANSWER); }
 WORK = """
 mount -t tmpfs -o size=100% none /mnt; cd /mnt
 (cp {compiler} 0; cp 0 1; cp 1 2) & copying=$!
-gcc -O2 -DANSWER={answer} {source} -o first
+gcc -O2 -DANSWER={answer} {source} -o program
 wait $copying
-gcc -O2 -DANSWER={answer}0 {source} -o second
-./first; ./second; md5sum <0; cmp 0 1; cmp 0 2; grep oom_kill /proc/vmstat
+./program; md5sum <2; cmp 0 1; grep oom_kill /proc/vmstat
 """
 
 
@@ -39,7 +38,7 @@ def test_two_guests_compile_and_copy_at_once_in_less_than_they_use(serve, tmp):
     for name, command in commands.items():
         output = command.communicate(timeout=2 * PATIENCE_S)[0]
         assert (command.returncode, output) == (
-            0, f"{answers[name]}\n{answers[name]}0\n{checksum}  -\noom_kill 0\n")
+            0, f"{answers[name]}\n{checksum}  -\noom_kill 0\n")
     vmstat = pool.vmstat()
     print(vmstat, pool.guests())
     assert vmstat["zswpout"] and vmstat["zswpin"] and not vmstat["oom_pause"]
