@@ -15,11 +15,13 @@ static void repack(struct handle_group *group, uint64_t kept)
 	if (kept == group->kept)
 		return;
 
-	struct object *objects =
-		kept ? zalloc(__builtin_popcountll(kept) * sizeof(*objects)) : NULL;
+	struct object *objects = NULL;
 
-	for_each_bit(bit, group->used & kept)
-		objects[rank(kept, bit)] = group->objects[rank(group->kept, bit)];
+	if (kept) {
+		objects = zalloc(__builtin_popcountll(kept) * sizeof(*objects));
+		for_each_bit(bit, group->used)
+			objects[rank(kept, bit)] = group->objects[rank(group->kept, bit)];
+	}
 	free(group->objects);
 	group->objects = objects;
 	group->kept = kept;
@@ -34,13 +36,7 @@ static void open_group(struct handles *handles, uint32_t number)
 static void resize(struct handles *handles, uint32_t max_groups)
 {
 	handles->max_groups = max_groups;
-	if (max_groups) {
-		handles->groups =
-			must(reallocarray(handles->groups, max_groups, sizeof(*handles->groups)));
-	} else {
-		free(handles->groups);
-		handles->groups = NULL;
-	}
+	handles->groups = must(reallocarray(handles->groups, max_groups, sizeof(*handles->groups)));
 }
 
 uint32_t handle_alloc(struct handles *handles)
@@ -97,5 +93,10 @@ void handles_shrink(struct handles *handles)
 		else if (group->used != UINT64_MAX)
 			open_group(handles, number);
 	}
-	resize(handles, handles->nr_groups);
+	if (handles->nr_groups) {
+		resize(handles, handles->nr_groups);
+	} else {
+		free(handles->groups);
+		*handles = (struct handles){ 0 };
+	}
 }

@@ -1,6 +1,6 @@
 /*
- * Exit statuses. A subcommand returns 0, the status of the command that it ran, or a negative errno
- * with a message. exit_status() alone turns that into the program's status.
+ * Exit statuses. A subcommand returns 0, the status of the command that it ran, or a negative
+ * errno. exit_status() turns that into the program's status.
  */
 #ifndef VMM_CLIENT_STATUS_H
 #define VMM_CLIENT_STATUS_H

@@ -166,7 +166,12 @@ static void disconnect(struct job_client *client)
 /* For another process, the words must be UTF-8, and relative paths need our directory. */
 static int prepare_to_send(struct job_client *client, struct error *error)
 {
-	for_each_item(word, json_object_get(client->request.args, "options"))
+	json_t *words = json_object_get(client->request.args, "options");
+
+	/* The pool keeps the output for the console, which we copy. */
+	if (client->serial == SERIAL_STDIO)
+		json_array_append_new(words, json_string("--serial=none"));
+	for_each_item(word, words)
 		if (json_string_set(word, json_string_value(word)))
 			return fail(error, EUSAGE,
 				    "'%.60s' is not UTF-8, which the monitor needs; rename it",

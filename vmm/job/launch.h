@@ -12,7 +12,10 @@ struct job_target {
 	struct start_barrier *barrier;                  /* NULL unless it is a container */
 };
 
-/* Both return as job_loop_run() does. Without a command, the first prints the guest's name. */
+/*
+ * Both return the command's status, or a negative errno with a message. Without a command,
+ * job_launch() prints the guest's name.
+ */
 int job_launch(struct options *options, struct job_target target, struct error *error);
 /* Without a name, in the only guest. */
 int job_exec(const struct job_config *config, struct job_target target, const char *name,

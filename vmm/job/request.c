@@ -133,9 +133,6 @@ int request_describe_guest(struct request *request, const struct options *option
 
 	for (unsigned i = 0; i < options->nr_guest_words; i++)
 		add_word(request, options->guest_words[i]);
-	/* The pool keeps the output for the console, which the client copies. */
-	if (vm->serial == SERIAL_STDIO)
-		add_word(request, "--serial=none");
 
 	int ret = vm->has_agent && !vm->from ? add_agent(request, options, error) : 0;
 

@@ -117,13 +117,14 @@ static int run_launch(struct call *call)
 	json_t *words = json_object_get(call->args, "options");
 	struct options *options =
 		options_create(json_string_value(json_object_get(call->args, "directory")));
+	/* Under `run`, --serial stdio is allowed. */
+	unsigned groups = OPTIONS_GUEST | (call->session->owns_pool ? OPTIONS_PROCESS : 0);
 	const char **argv = zalloc((json_array_size(words) + 1) * sizeof(char *));
 
 	for_each_item(word, words)
 		argv[index_word] = json_string_value(word);
 
-	int ret = options_parse(options, OPTIONS_GUEST, (int)json_array_size(words), argv,
-				&call->error);
+	int ret = options_parse(options, groups, (int)json_array_size(words), argv, &call->error);
 
 	if (!ret)
 		ret = check_descriptors(call);

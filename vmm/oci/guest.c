@@ -31,8 +31,9 @@ static int choose_clone(struct container_guest *guest, const char *from, struct 
 
 	int ret = parse(guest, error);
 
-	if (!ret)
-		ret = options_open_snapshot(guest->options, error);
+	if (ret)
+		return ret;
+	ret = options_open_snapshot(guest->options, error);
 	if (ret == -EUSAGE ||
 	    (!ret && (guest->options->vm.nr_disks || guest->options->vm.nr_nets > 1)))
 		return fail(error, EUSAGE,
