@@ -89,6 +89,11 @@ PACKAGES = [
 ]
 
 WRAPPED = {
+    "balloon": [
+        "pthread_cond_wait",
+        "worker_start",
+    ],
+    "fault": ["pthread_mutex_lock"],
     "reclaim": [
         "pthread_mutex_lock",
         "waiter_sleep",

@@ -2,6 +2,42 @@
 #include "mm/reclaim/reclaim.h"
 #include "tests/unit/mm/kit.h"
 
+/* The linker's --wrap shows when the balloon policy's worker sleeps with no timer set. */
+static struct worker *_Atomic policy;
+static bool policy_is_waiting; /* under the worker's lock */
+
+int __real_worker_start(struct worker *worker, const char *name, uint64_t (*run)(void *),
+			void *context, struct error *error);
+int __real_pthread_cond_wait(pthread_cond_t *cond, pthread_mutex_t *lock);
+
+int __wrap_worker_start(struct worker *worker, const char *name, uint64_t (*run)(void *),
+			void *context, struct error *error)
+{
+	if (!strcmp(name, "policy"))
+		policy = worker;
+	return __real_worker_start(worker, name, run, context, error);
+}
+
+int __wrap_pthread_cond_wait(pthread_cond_t *cond, pthread_mutex_t *lock)
+{
+	if (!policy || cond != &policy->changed)
+		return __real_pthread_cond_wait(cond, lock);
+	policy_is_waiting = true;
+	int ret = __real_pthread_cond_wait(cond, lock);
+
+	policy_is_waiting = false;
+	return ret;
+}
+
+static bool policy_sleeps_until_woken(void)
+{
+	pthread_mutex_lock(&policy->lock);
+	bool sleeps = policy_is_waiting && policy->due_ms == NEVER;
+
+	pthread_mutex_unlock(&policy->lock);
+	return sleeps;
+}
+
 TEST(a_whole_block_is_freed_at_once_and_part_of_one_by_a_flush)
 {
 	struct pool *pool = POOL(.size_bytes = 16 * MIB);
@@ -90,7 +126,8 @@ TEST(a_target_that_deflation_has_left_behind_is_given_up)
 	assert_int_equal(balloon_set_size(guest, PAGES(32 * MIB), &error), 0);
 	inflate(guest, 0, balloon_read_target(guest));
 	deflate(guest, 0, 2);
-	usleep(500000); /* so that the policy finds the lowered target met, and goes to sleep */
+	wait_for(policy_sleeps_until_woken()); /* it has found the lowered target met */
+	assert_true(balloon_status(guest).target > PAGES(32 * MIB));
 	deflate(guest, 2, PAGES(64 * MIB));
 	wait_for(balloon_status(guest).target == guest_stat(guest, STAT_BALLOONED));
 	end_all(pool);

@@ -171,7 +171,8 @@ TEST(a_slow_swap_read_delays_no_other_fault)
 struct eviction {
 	struct task task;
 	struct guest *guest;
-	_Atomic bool has_lock, may_write;
+	pthread_mutex_t *_Atomic block_lock; /* set once the eviction holds it */
+	_Atomic bool may_write;
 };
 
 static void evict_first_block(void *argument)
@@ -180,7 +181,7 @@ static void evict_first_block(void *argument)
 	struct block *block = block_lock(eviction->guest, 0);
 	int failure;
 
-	eviction->has_lock = true;
+	eviction->block_lock = &block->lock;
 	while (!eviction->may_write)
 		usleep(1000);
 	swap_out(eviction->guest, block, &failure);
@@ -199,7 +200,7 @@ static void expect_faults_during_a_write(bool touched_early)
 	deactivate_block(guest, 0);
 	host_stall(HOST_WRITE, true);
 	task_start(&eviction.task, evict_first_block, &eviction);
-	wait_for(touched_early ? eviction.has_lock : host_nr_waiting(HOST_WRITE));
+	wait_for(touched_early ? eviction.block_lock != NULL : host_nr_waiting(HOST_WRITE));
 
 	uint64_t nr_faults = pool_counter(pool, COUNT_pgfault);
 
@@ -291,11 +292,18 @@ static int expect_room_for_the_image(void *guest, struct error *error)
 	return load_image(guest, error);
 }
 
-static void let_the_write_end_soon(void *argument)
+/* Through the linker's --wrap, a stalled write goes on once this thread asks for this lock. */
+static __thread pthread_mutex_t *lock_that_ends_the_write;
+
+int __real_pthread_mutex_lock(pthread_mutex_t *lock);
+
+int __wrap_pthread_mutex_lock(pthread_mutex_t *lock)
 {
-	(void)argument;
-	usleep(100000);
-	host_stall(HOST_WRITE, false);
+	if (lock == lock_that_ends_the_write) {
+		lock_that_ends_the_write = NULL;
+		host_stall(HOST_WRITE, false);
+	}
+	return __real_pthread_mutex_lock(lock);
 }
 
 TEST(a_restart_keeps_enough_frames_though_an_eviction_is_under_way)
@@ -303,7 +311,6 @@ TEST(a_restart_keeps_enough_frames_though_an_eviction_is_under_way)
 	struct pool *pool = POOL(.size_bytes = 32 * MIB, .swap_bytes = 4 * MIB);
 	struct guest *guest = written_guest(pool, 16 * MIB, 1);
 	struct eviction eviction = { .guest = guest, .may_write = true };
-	struct task disk;
 	struct error error;
 
 	GUEST(pool, 64 * MIB); /* so that the pool is overcommitted */
@@ -312,9 +319,8 @@ TEST(a_restart_keeps_enough_frames_though_an_eviction_is_under_way)
 	host_stall(HOST_WRITE, true);
 	task_start(&eviction.task, evict_first_block, &eviction);
 	wait_for(host_nr_waiting(HOST_WRITE));
-	task_start(&disk, let_the_write_end_soon, NULL);
+	lock_that_ends_the_write = eviction.block_lock;
 	rig_expect_success(guest_restart(guest, expect_room_for_the_image, guest, &error), &error);
-	task_finish(&disk);
 	task_finish(&eviction.task);
 	end_all(pool);
 }
