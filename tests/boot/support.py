@@ -44,7 +44,7 @@ def assert_refused(result, status, *words):
     assert result.returncode == status, result.stderr
     assert result.stderr.count("\n") == 1 and result.stderr.startswith("buddyvm: "), result.stderr
     for word in words:
-        assert word in result.stderr
+        assert word in result.stderr, result.stderr
 
 
 def assert_no_oom_kill(linux):

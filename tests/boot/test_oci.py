@@ -5,6 +5,7 @@ import os
 
 import pytest
 
+import images
 from containers import Runtime, make_config
 from support import EXERCISER, assert_refused, buddyvm
 
@@ -72,13 +73,16 @@ def test_a_container_is_refused_with_the_cause_and_leaves_no_record(runtime, tmp
 
 
 def test_what_restricts_nothing_is_let_through(runtime, tmp):
+    """It gets as far as the pool, which is the first thing that is missing here."""
+    (tmp / "vmlinuz").write_bytes(images.bzimage(linux=True, release="6.9.9 (me@host) #1"))
     config = make_config(
         tmp, future={"x": 1}, process__env=None, linux__devices=[], linux__mountLabel="",
         process__apparmorProfile="containers-default-0.50.1",
         linux__resources={"cpu": {"shares": 1024, "quota": -1, "cpus": ""}, "blockIO": {},
                           "memory": {"limit": -1, "kernel": -1, "disableOOMKiller": False},
                           "devices": [{"allow": False}]})
-    assert_refused(runtime("run", *runtime.bundle(config), "one"), 125, "Linux")
+    result = runtime("--kernel", tmp / "vmlinuz", "run", *runtime.bundle(config), "one")
+    assert_refused(result, 125, f"no pool is listening at {tmp}/no pool")
 
 
 @pytest.mark.parametrize("text, message", [
