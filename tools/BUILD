@@ -5,6 +5,7 @@ filegroup(
     srcs = [
         "kernel",
         "nested",
+        "unpack",
         "//guest:initramfs_sources",
     ] + glob(["testbed/*.py"]),
     visibility = ["//tests:__subpackages__"],
@@ -19,7 +20,6 @@ filegroup(
 exports_files([
     "demo",
     "install",
-    "promtool",
     "setup",
     "tour.py",
 ])

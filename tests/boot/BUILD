@@ -27,7 +27,7 @@ load(":sanitize.bzl", "sanitized")
         "//tools/package:parts",
     ],
     "migration": [],
-    "monitor": ["//tools:promtool"],
+    "monitor": [],
     "reclaim": [],
     "snapshots": [],
     "store": [],

@@ -11,6 +11,7 @@ import pytest
 from driver import MIB, PATIENCE_S, Failure, proc_bytes, wait_for
 from driver.guests import Console
 from driver.pool import Pool
+from testbed import kernels
 
 ROOT = Path.cwd()
 BUDDYVM = ROOT / os.environ.get("BUDDYVM", "buddyvm")
@@ -18,10 +19,7 @@ EXERCISER = ROOT / "guest/exerciser"
 # What docs/memory.md allows the process beyond its frames, for the pools and guests used here.
 OVERHEAD = 8 * MIB
 
-
-@functools.cache
-def kernel(name):
-    return Path(subprocess.check_output([ROOT / "tools/kernel", name], text=True).strip())
+kernel = functools.cache(kernels.prepare)
 
 
 def buddyvm(*arguments, wrapper=(), stdin=b"", **keywords):

@@ -17,6 +17,7 @@ from containers import Runtime, make_config, make_root
 from driver import MIB, PATIENCE_S, wait_for
 from support import (BUDDYVM, CheckedPool, assert_refused, kernel, on_terminal, save_with_agent,
                      sh)
+from testbed import services
 
 PR_SET_CHILD_SUBREAPER = 36
 IMAGE = "localhost/test:1"
@@ -25,8 +26,8 @@ ENDS_ON_TERM = "trap 'echo ending; exit 7' TERM; echo ready; sleep 9999 & wait"
 
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
-    """Installs the runtime on the nested machine, whose changes are its own."""
-    assert "BUDDYVM_NESTED" in os.environ
+    """Installs the engines and the runtime on the nested machine, whose changes are its own."""
+    services.install("engines")
     assert ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1) == 0
     home = tmp_path_factory.mktemp("home")
     sh("mkdir -p /etc/buddyvm /var/lib/containers && mount -t tmpfs tmpfs /var/lib/containers")

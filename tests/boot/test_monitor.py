@@ -15,6 +15,7 @@ from driver.guests import Console, Exerciser
 from driver.qemu import microvm_command
 from driver.qmp import Qmp, connect
 from support import BUDDYVM, EXERCISER, assert_refused, buddyvm, refused
+from testbed import services
 
 VARYING = "desc", "seconds", "microseconds", "major", "minor", "micro", "package", "capabilities"
 
@@ -153,7 +154,7 @@ def test_metrics_pass_promtool(serve):
     pool.start("--memory", "64M")
     text = pool.cli("info", "metrics").stdout
     assert f'buddyvm_guest_memory_bytes{{guest="vm0"}} {64 * MIB}\n' in text
-    promtool = subprocess.check_output(["tools/promtool"], text=True).strip()
+    promtool = services.prepare("prometheus") / "files/usr/bin/promtool"
     result = subprocess.run([promtool, "check", "metrics"], input=text.encode(),
                             capture_output=True)
     assert (result.returncode, result.stdout, result.stderr) == (0, b"", b"")

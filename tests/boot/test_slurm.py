@@ -8,6 +8,7 @@ import pytest
 
 from driver import PATIENCE_S, wait_for
 from support import BUDDYVM, CheckedPool, save_with_agent, sh
+from testbed import services
 
 NODES = "one", "two"
 CONFIGURATION = """
@@ -61,7 +62,7 @@ class Cluster:
 
 @pytest.fixture(scope="module")
 def shared_cluster(tmp_path_factory):
-    assert "BUDDYVM_NESTED" in os.environ
+    services.install("slurm")
     home = tmp_path_factory.mktemp("home")
     save_with_agent(home, "6.1")
     # Slurm finds no address while there is only 127.0.0.1.

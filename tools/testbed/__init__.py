@@ -1,4 +1,4 @@
-"""What tools/kernel, tools/nested and tools/promtool are made of."""
+"""What tools/kernel, tools/nested and tools/unpack are made of."""
 
 
 class Failure(Exception):

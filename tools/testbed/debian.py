@@ -101,6 +101,12 @@ class Archive:
         depends = self._apt.run("apt-cache", "depends", meta_package)
         return str(re.findall(r": (linux-image-\S+)", depends)[0])
 
+    def libraries_of(self, packages: list[str]) -> list[str]:
+        """The library packages that these depend on, directly or not."""
+        plan = self._apt.run("apt-get", "install", "--simulate", "--no-install-recommends",
+                             *packages)
+        return re.findall(r"^Inst (lib\S+)", plan, re.M)
+
     def unpack(self, packages: list[str], destination: Path) -> None:
         with tempfile.TemporaryDirectory(dir=destination.parent) as name:
             downloads = Path(name)

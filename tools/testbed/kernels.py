@@ -1,13 +1,9 @@
-"""The cache of Debian kernels, each with an initramfs built for it, and of one whole system.
+"""Debian kernels, each with an initramfs built for it, and one whole system.
 
-A kernel's CACHE/NAME holds `packages` (unpacked once), `vmlinuz`, `initrd` and `cmdline`. A `stamp`
-of the inputs is written last, so an interrupted run leaves nothing that looks finished.
+A kernel's CACHE/NAME holds `packages` (unpacked once), `vmlinuz`, `initrd` and `cmdline`.
 """
 
-import fcntl
-import hashlib
 import os
-import pwd
 import shlex
 import shutil
 import subprocess
@@ -15,7 +11,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from testbed import Failure
+from testbed import Failure, cache
 from testbed.debian import Archive
 from testbed.initramfs import Initramfs
 from testbed.system import System
@@ -89,17 +85,6 @@ MEMTESTER_FILES = {
 }
 
 
-def _in_bazel_test() -> bool:
-    return "TEST_SRCDIR" in os.environ
-
-
-def cache_directory() -> Path:
-    # Bazel gives each test a HOME of its own.
-    home = Path(pwd.getpwuid(os.getuid()).pw_dir) if _in_bazel_test() else Path.home()
-    default = Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache") / "buddyvm"
-    return Path(os.environ.get("BUDDYVM_CACHE") or default).absolute()
-
-
 def _has_memtester(kernel: Kernel) -> bool:
     return kernel.role is GUEST and kernel.architecture == "amd64"
 
@@ -147,24 +132,6 @@ def _build_initramfs(kernel: Kernel, packages: Path) -> bytes:
     return image.to_bytes()
 
 
-def _has_stamp(directory: Path, stamp: str) -> bool:
-    return (directory / "stamp").exists() and (directory / "stamp").read_text() == stamp
-
-
 def prepare(name: str) -> Path:
     """Returns the kernel's directory, after fetching and building what it lacks."""
-    kernel, directory = KERNELS[name], cache_directory() / name
-    stamp = hashlib.sha256(b"".join(path.read_bytes() for path in kernel.inputs())).hexdigest()
-    if _has_stamp(directory, stamp):
-        return directory
-    if _in_bazel_test() or "BUDDYVM_NESTED" in os.environ:
-        raise Failure(f"{directory} is missing or out of date, and cannot be built from a test "
-                      f"or the nested machine; run `tools/kernel {name}` or tools/test first")
-    directory.parent.mkdir(parents=True, exist_ok=True)
-    with open(directory.parent / "lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not _has_stamp(directory, stamp):
-            (directory / "stamp").unlink(missing_ok=True)
-            kernel.build(directory)
-            (directory / "stamp").write_text(stamp)
-    return directory
+    return cache.prepare(name, KERNELS[name], "tools/kernel")

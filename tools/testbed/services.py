@@ -1,0 +1,79 @@
+"""Debian packages that the tests need, and that would start a service if they were installed.
+
+A service's CACHE/NAME holds `files`, the unpacked packages, and `libraries`, every shared library
+that they depend on.
+"""
+
+import os
+import re
+import shutil
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from testbed import Failure, cache
+from testbed.debian import Archive
+
+
+@dataclass(frozen=True)
+class Service:
+    packages: str
+
+    def inputs(self) -> list[Path]:
+        return [Path(__file__)]
+
+    def build(self, directory: Path) -> None:
+        packages = self.packages.split()
+        print(f"Unpacking {', '.join(packages)} into {directory}", file=sys.stderr)
+        archive = Archive(directory.parent, "amd64")
+        shutil.rmtree(directory, ignore_errors=True)
+        directory.mkdir()
+        files, scratch = directory / "files", directory / "scratch"
+        archive.unpack(packages, files)
+        # Slurm's daemons get their usual names from update-alternatives, which has not run.
+        for daemon in list(files.glob("usr/sbin/*-wlm")):
+            daemon.with_name(daemon.name.removesuffix("-wlm")).symlink_to(daemon.name)
+
+        archive.unpack(archive.libraries_of(packages), scratch)
+        (directory / "libraries").mkdir()
+        for library in list(scratch.glob("**/lib/x86_64-linux-gnu/lib*.so.*")):
+            library.rename(directory / "libraries" / library.name)
+        shutil.rmtree(scratch)
+
+
+SERVICES = {
+    "engines": Service("podman conmon netavark golang-github-containers-common "
+                       "golang-github-containers-image containerd"),
+    "prometheus": Service("prometheus"),
+    "slurm": Service("slurm-client slurmctld slurmd slurm-wlm-basic-plugins"),
+}
+# What install() leaves out of a service's files: nothing here is needed to run it by hand.
+UNUSED = re.compile(r"/(lib/systemd|usr/share/(?!containers/))")
+
+
+def prepare(name: str) -> Path:
+    """Returns the service's directory, after fetching it if need be."""
+    return cache.prepare(name, SERVICES[name], "tools/unpack")
+
+
+def install(name: str) -> None:
+    """Links a service into the nested machine's root, whose changes are discarded at its end.
+
+    Its files replace the host's, so that a host's own podman is never the one tested. Its libraries
+    only fill gaps, since the host's other programs may need later versions.
+    """
+    if "BUDDYVM_NESTED" not in os.environ:
+        raise Failure(f"{name} can be installed only on the nested machine")
+    directory = prepare(name)
+    for parent, _, names in os.walk(directory / "files"):
+        target = Path("/", os.path.relpath(parent, directory / "files"))
+        if names and not UNUSED.match(f"{target}/"):
+            target.mkdir(parents=True, exist_ok=True)
+            for file in names:
+                (target / file).unlink(missing_ok=True)
+                (target / file).symlink_to(Path(parent, file))
+
+    # Distributions differ in where the loader looks, but it always looks beside the C library.
+    beside_libc = Path(re.findall(r"(/.*)/libc\.so", Path("/proc/self/maps").read_text())[0])
+    for file in set(os.listdir(directory / "libraries")) - set(os.listdir(beside_libc)):
+        (beside_libc / file).symlink_to(directory / "libraries" / file)
