@@ -1,12 +1,11 @@
-load(":defs.bzl", "boot_test")
+load(":defs.bzl", "SLOW", "boot_test")
 load(":sanitize.bzl", "sanitized")
 
 [boot_test(
     name = name + "_test",
-    srcs = ["test_%s.py" % name],
+    src = "test_%s.py" % name,
     data = data,
 ) for name, data in {
-    "allocator": [],
     "balloon": [],
     "boot": [],
     "cli": [
@@ -14,18 +13,9 @@ load(":sanitize.bzl", "sanitized")
         "//:manual",
         "//tools/package:buddyvm.1",
     ],
-    "demo": [
-        "//tools:demo",
-        "//tools:tour.py",
-    ],
     "devices": [],
     "fault_around": [],
     "hostile": [],
-    "install": [
-        "//tools:install",
-        "//tools/package:deb",
-        "//tools/package:parts",
-    ],
     "migration": [],
     "monitor": [],
     "reclaim": [],
@@ -34,40 +24,84 @@ load(":sanitize.bzl", "sanitized")
     "topology": ["qemu-virt-two-nodes.dtb"],
 }.items()]
 
+boot_test(
+    name = "allocator_test",
+    src = "test_allocator.py",
+    needs = "userfaultfd",
+)
+
+PACKAGE = [
+    "//tools:install",
+    "//tools/package:deb",
+    "//tools/package:parts",
+]
+
+boot_test(
+    name = "install_test",
+    src = "test_install.py",
+    data = PACKAGE,
+    needs = "userfaultfd",
+    parts = {"install_guest_test": {
+        "cases": ["test_it_boots_and_balloons_a_guest"],
+        "needs": "kvm",
+    }},
+)
+
+boot_test(
+    name = "demo_test",
+    src = "test_demo.py",
+    data = [
+        "//tools:demo",
+        "//tools:tour.py",
+    ],
+    needs = "nothing",
+    # The demo goes to the nested machine by itself.
+    parts = {"demo_tour_test": {
+        "cases": ["test_the_tour_runs_to_its_end"],
+        "tags": ["needs-linux+move"],
+    }},
+)
+
 [boot_test(
     name = name + "_test",
-    srcs = ["test_%s.py" % name],
+    src = "test_%s.py" % name,
     needs = "linux",
 ) for name in [
     "linux",
     "linux_busy",
     "linux_faults",
     "linux_reclaim",
-    "linux_store",
     "linux_turns",
 ]]
 
 boot_test(
+    name = "linux_store_test",
+    src = "test_linux_store.py",
+    needs = "linux",
+    tags = SLOW,
+)
+
+boot_test(
     name = "commands_test",
-    srcs = ["test_commands.py"],
+    src = "test_commands.py",
     data = [":file_system"],
     needs = "linux",
 )
 
 boot_test(
     name = "run_test",
-    srcs = ["test_run.py"],
-    data = [
-        "//tools:install",
-        "//tools/package:deb",
-        "//tools/package:parts",
-    ],
+    src = "test_run.py",
+    data = PACKAGE,
     needs = "nested",
+    parts = {"run_python_test": {
+        "cases": ["test_pythons_own_tests_pass_on_a_share_as_on_the_host"],
+        "tags": SLOW,
+    }},
 )
 
 [boot_test(
     name = name + "_test",
-    srcs = ["test_%s.py" % name],
+    src = "test_%s.py" % name,
     data = [
         "mock_pool.py",
         ":lesser_host",
@@ -80,14 +114,14 @@ boot_test(
 
 boot_test(
     name = "debian_test",
-    srcs = ["test_debian.py"],
+    src = "test_debian.py",
     data = ["//:manual"],
     needs = "linux",
 )
 
 boot_test(
     name = "tools_test",
-    srcs = ["test_tools.py"],
+    src = "test_tools.py",
     data = [
         "//:build_settings",
         "//tools:setup",
@@ -97,7 +131,7 @@ boot_test(
 
 [boot_test(
     name = name + "_test",
-    srcs = ["test_%s.py" % name],
+    src = "test_%s.py" % name,
     machine = [
         "--nodes=2",
         "--disk=256M",
@@ -110,7 +144,7 @@ boot_test(
 
 boot_test(
     name = "clones_test",
-    srcs = ["test_clones.py"],
+    src = "test_clones.py",
     data = ["exerciser-v1.snap.xz"],
     machine = ["--disk=32M"],
     needs = "nested",
@@ -118,14 +152,14 @@ boot_test(
 
 boot_test(
     name = "oci_test",
-    srcs = ["test_oci.py"],
+    src = "test_oci.py",
     data = ["containers.py"],
     needs = "nothing",
 )
 
 boot_test(
     name = "containers_test",
-    srcs = ["test_containers.py"],
+    src = "test_containers.py",
     data = ["containers.py"],
     machine = ["--containers"],
     needs = "nested",
@@ -133,13 +167,13 @@ boot_test(
 
 boot_test(
     name = "slurm_test",
-    srcs = ["test_slurm.py"],
+    src = "test_slurm.py",
     needs = "nested",
 )
 
 boot_test(
     name = "old_host_test",
-    srcs = ["test_old_host.py"],
+    src = "test_old_host.py",
     machine = [
         "--kernel=6.1",
         "--nodes=2",
@@ -157,9 +191,20 @@ boot_test(
     ),
     boot_test(
         name = "soak_%s_test" % name,
-        srcs = ["test_soak.py"],
+        src = "test_soak.py",
         data = [":buddyvm_" + name],
         env = {"BUDDYVM": "tests/boot/buddyvm_" + name},
+    ),
+    boot_test(
+        name = "soak_long_%s_test" % name,
+        src = "test_soak.py",
+        data = [":buddyvm_" + name],
+        env = {
+            "BUDDYVM": "tests/boot/buddyvm_" + name,
+            "SOAK_SECONDS": "600",
+            "SOAK_SEED": "7",
+        },
+        tags = SLOW,
     ),
 ) for name, sanitizers in {
     "asan": "address,undefined",

@@ -1,22 +1,20 @@
 """Tests that run the built program, natively or on the nested machine."""
 
-def boot_test(name, srcs, needs = "kvm", machine = [], data = [], env = {}):
-    """Runs pytest on srcs.
+# The tags of a test that is too slow for CI. `//...` leaves it out, and `tools/test --all` adds it.
+SLOW = ["manual", "slow"]
 
-    Args:
-      name: the target's name.
-      srcs: the test files.
-      needs: nothing, kvm, linux or nested, as tools/where takes them.
-      machine: options for tools/nested, should it be used.
-      data: further files that the tests read.
-      env: further environment variables.
-    """
+def _pytest(name, src, selection, needs = "kvm", machine = [], data = [], env = {}, tags = []):
+    # The tests cover both backings.
+    if needs not in ("nothing", "nested"):
+        needs += "+move"
     native.sh_test(
         name = name,
         size = "large",
+        timeout = "eternal" if "slow" in tags else "long",
         srcs = ["pytest.sh"],
-        args = [needs] + machine + ["--"] + ["$(location %s)" % src for src in srcs],
-        data = srcs + data + [
+        args = [needs] + machine + ["--"] + selection,
+        data = data + [
+            src,
             "conftest.py",
             "images.py",
             "support.py",
@@ -26,6 +24,30 @@ def boot_test(name, srcs, needs = "kvm", machine = [], data = [], env = {}):
             "//tools:testbed",
         ],
         env = env,
-        # They make namespaces of their own.
-        tags = ["no-sandbox"],
+        # They make namespaces of their own. tools/test --quick chooses by the other tag.
+        tags = ["no-sandbox", "needs-" + needs] + tags,
     )
+
+def boot_test(name, src, parts = {}, **settings):
+    """Runs pytest on one file.
+
+    Args:
+      name: the target's name.
+      src: the file.
+      parts: further targets, by name. Each takes the test functions in its `cases` away from this
+        target, and may override settings.
+      **settings: any of
+        needs: nothing, userfaultfd, kvm (the default), linux or nested, as tools/where takes them.
+        machine: options for tools/nested, should it be used.
+        data: further files that the tests read.
+        env: further environment variables.
+        tags: further tags, such as SLOW.
+    """
+    path = "%s/%s" % (native.package_name(), src)
+    rest = [path]
+    for part, changes in parts.items():
+        part_settings = dict(settings, **changes)
+        cases = ["%s::%s" % (path, case) for case in part_settings.pop("cases")]
+        _pytest(part, src, cases, **part_settings)
+        rest += ["--deselect=" + case for case in cases]
+    _pytest(name, src, rest, **settings)

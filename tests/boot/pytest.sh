@@ -1,5 +1,6 @@
 #!/bin/bash
-# usage: pytest.sh nothing|kvm|linux|nested [NESTED OPTION...] -- TEST FILE...
+# usage: pytest.sh NEED [NESTED OPTION...] -- PYTEST ARGUMENT...
+# NEED is as tools/where takes it.
 set -euo pipefail
 
 where=()
@@ -8,8 +9,6 @@ while [[ $1 != -- ]]; do
 	shift
 done
 shift
-# The tests cover both backings.
-where[0]+=+move
 
 export PYTHONPATH=$PWD/tools PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 PATH=$PATH:/usr/sbin:/sbin
 exec tools/where ./buddyvm "${where[@]}" -- /usr/bin/python3 -B -m pytest -v --tb=short \

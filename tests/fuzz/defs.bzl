@@ -90,5 +90,5 @@ def fuzz_test(name, runs, library = ":fixture"):
             "//tools:testbed",
         ],
         # The nested machine's kernel is cached outside the sandbox.
-        tags = ["no-sandbox"],
+        tags = ["no-sandbox", "needs-userfaultfd"],
     )

@@ -1,3 +1,4 @@
+load("//tests/boot:defs.bzl", "SLOW")
 load("//tests/boot:sanitize.bzl", "sanitized")
 load(":defs.bzl", "mm_test")
 
@@ -117,6 +118,26 @@ WRAPPED = {
     args = [backing],
     program = package,
 ) for package in PACKAGES for backing in [
+    "move",
+    "copy",
+]]
+
+[mm_test(
+    name = "%s_long_%s_test" % (program, backing),
+    args = [backing],
+    env = env,
+    program = program,
+    tags = SLOW,
+) for program, env in {
+    "liveness": {
+        "LIVENESS_CASES": "200",
+        "LIVENESS_SEED": "100",
+    },
+    "model": {
+        "MODEL_SECONDS": "600",
+        "MODEL_SEED": "7",
+    },
+}.items() for backing in [
     "move",
     "copy",
 ]]
