@@ -21,5 +21,6 @@ exports_files([
     "demo",
     "install",
     "setup",
+    "test",
     "tour.py",
 ])

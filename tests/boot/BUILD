@@ -125,6 +125,7 @@ boot_test(
     data = [
         "//:build_settings",
         "//tools:setup",
+        "//tools:test",
     ],
     needs = "nothing",
 )
@@ -148,6 +149,10 @@ boot_test(
     data = ["exerciser-v1.snap.xz"],
     machine = ["--disk=32M"],
     needs = "nested",
+    parts = {"clones_hundred_test": {
+        "cases": ["test_a_hundred_clones_are_alive_in_1_gib_and_each_runs_a_command"],
+        "tags": SLOW,
+    }},
 )
 
 boot_test(

@@ -85,6 +85,43 @@ def test_warnings_are_errors_only_in_ci(tmp):
     assert subprocess.check_output([tmp / ".ci/run"], text=True) == "--config=ci\n"
 
 
+def run_tools_test(tmp, *arguments, works=""):
+    """On a host whose doctor passes the checks in `works`. Bazel only notes what it is asked."""
+    (tmp / "tools").mkdir()
+    for name in "test", "where":
+        shutil.copy(ROOT / "tools" / name, tmp / "tools")
+    for name in "setup", "kernel", "unpack":
+        script(tmp / "tools" / name, "echo /cache/one")
+    script(tmp / "buddyvm", f"for check in {works}; do echo $check ok; done; "
+           f"echo {works} | grep -q KVM")
+    script(tmp / "bazel", f'echo "$@" >{tmp}/$1; case $1 in info) echo {tmp};; '
+           "query) echo //chosen;; esac")
+    return subprocess.run([tmp / "tools/test", *arguments], capture_output=True, text=True,
+                          env={"PATH": os.environ["PATH"], "BAZEL": str(tmp / "bazel")})
+
+
+@pytest.mark.parametrize("mode, targets", [
+    ([], "//..."), (["--all"], "//... //chosen"), (["--quick"], "//chosen")])
+def test_tools_test_passes_other_arguments_on_and_says_what_it_left_out(tmp, mode, targets):
+    result = run_tools_test(tmp, "--config=ci", *mode, "--jobs", "1")
+    assert result.returncode == 0 and result.stdout.endswith("0 passed, 0 failed\n")
+    assert (tmp / "test").read_text().endswith(f" --config=ci --jobs 1 {targets}\n")
+    assert ("Left out the tests tagged slow" in result.stdout) == (mode != ["--all"])
+
+
+@pytest.mark.parametrize("works, left_out", [
+    ("userfaultfd backing KVM Linux\\ guests", "nested"),
+    ("userfaultfd backing KVM", "linux+move nested"),
+    ("userfaultfd backing", "kvm+move linux+move nested"),
+    ("userfaultfd KVM", "userfaultfd+move kvm+move linux+move nested"),
+    ("", "userfaultfd userfaultfd+move kvm+move linux+move nested"),
+])
+def test_quick_leaves_out_what_this_host_would_emulate(tmp, works, left_out):
+    result = run_tools_test(tmp, "--quick", works=works)
+    for text in result.stdout, (tmp / "query").read_text():
+        assert re.findall(r"needs-([\w+]+)", text) == left_out.split()
+
+
 def test_bazelisk_gets_a_bazel_that_has_the_c_rules_built_in():
     version = re.search(r"^USE_BAZEL_VERSION=(\d+)\.", (ROOT / ".bazeliskrc").read_text(), re.M)
     assert int(version[1]) < 9
