@@ -1,32 +1,44 @@
 load(":defs.bzl", "SLOW", "boot_test")
 load(":sanitize.bzl", "sanitized")
 
+# Short files share a target, since each target may have to start an emulated machine.
 [boot_test(
     name = name + "_test",
-    src = "test_%s.py" % name,
-    data = data,
-) for name, data in {
-    "balloon": [],
-    "boot": [],
-    "cli": [
+    srcs = ["test_%s.py" % file for file in files],
+) for name, files in {
+    "boot": [
+        "boot",
+        "devices",
+    ],
+    "hostile": ["hostile"],
+    "memory": [
+        "balloon",
+        "fault_around",
+        "migration",
+        "store",
+    ],
+    "reclaim": ["reclaim"],
+    "snapshots": ["snapshots"],
+}.items()]
+
+boot_test(
+    name = "cli_test",
+    srcs = [
+        "test_cli.py",
+        "test_monitor.py",
+        "test_topology.py",
+    ],
+    data = [
+        "qemu-virt-two-nodes.dtb",
         ":lesser_host",
         "//:manual",
         "//tools/package:buddyvm.1",
     ],
-    "devices": [],
-    "fault_around": [],
-    "hostile": [],
-    "migration": [],
-    "monitor": [],
-    "reclaim": [],
-    "snapshots": [],
-    "store": [],
-    "topology": ["qemu-virt-two-nodes.dtb"],
-}.items()]
+)
 
 boot_test(
     name = "allocator_test",
-    src = "test_allocator.py",
+    srcs = ["test_allocator.py"],
     needs = "userfaultfd",
 )
 
@@ -38,7 +50,7 @@ PACKAGE = [
 
 boot_test(
     name = "install_test",
-    src = "test_install.py",
+    srcs = ["test_install.py"],
     data = PACKAGE,
     needs = "userfaultfd",
     parts = {"install_guest_test": {
@@ -49,7 +61,7 @@ boot_test(
 
 boot_test(
     name = "demo_test",
-    src = "test_demo.py",
+    srcs = ["test_demo.py"],
     data = [
         "//tools:demo",
         "//tools:tour.py",
@@ -64,33 +76,42 @@ boot_test(
 
 [boot_test(
     name = name + "_test",
-    src = "test_%s.py" % name,
+    srcs = ["test_%s.py" % name],
     needs = "linux",
 ) for name in [
     "linux",
     "linux_busy",
     "linux_faults",
     "linux_reclaim",
-    "linux_turns",
 ]]
 
 boot_test(
+    name = "linux_turns_test",
+    srcs = ["test_linux_turns.py"],
+    needs = "linux",
+    parts = {"linux_turns_balloon_test": {
+        "cases": ["test_three_guests_take_turns[by-balloon-alone]"],
+        "tags": SLOW,
+    }},
+)
+
+boot_test(
     name = "linux_store_test",
-    src = "test_linux_store.py",
+    srcs = ["test_linux_store.py"],
     needs = "linux",
     tags = SLOW,
 )
 
 boot_test(
     name = "commands_test",
-    src = "test_commands.py",
+    srcs = ["test_commands.py"],
     data = [":file_system"],
     needs = "linux",
 )
 
 boot_test(
     name = "run_test",
-    src = "test_run.py",
+    srcs = ["test_run.py"],
     data = PACKAGE,
     needs = "nested",
     parts = {"run_python_test": {
@@ -101,7 +122,7 @@ boot_test(
 
 [boot_test(
     name = name + "_test",
-    src = "test_%s.py" % name,
+    srcs = ["test_%s.py" % name],
     data = [
         "mock_pool.py",
         ":lesser_host",
@@ -114,14 +135,14 @@ boot_test(
 
 boot_test(
     name = "debian_test",
-    src = "test_debian.py",
+    srcs = ["test_debian.py"],
     data = ["//:manual"],
     needs = "linux",
 )
 
 boot_test(
     name = "tools_test",
-    src = "test_tools.py",
+    srcs = ["test_tools.py"],
     data = [
         "//:build_settings",
         "//tools:setup",
@@ -132,7 +153,7 @@ boot_test(
 
 [boot_test(
     name = name + "_test",
-    src = "test_%s.py" % name,
+    srcs = ["test_%s.py" % name],
     machine = [
         "--nodes=2",
         "--disk=256M",
@@ -145,7 +166,7 @@ boot_test(
 
 boot_test(
     name = "clones_test",
-    src = "test_clones.py",
+    srcs = ["test_clones.py"],
     data = ["exerciser-v1.snap.xz"],
     machine = ["--disk=32M"],
     needs = "nested",
@@ -157,14 +178,14 @@ boot_test(
 
 boot_test(
     name = "oci_test",
-    src = "test_oci.py",
+    srcs = ["test_oci.py"],
     data = ["containers.py"],
     needs = "nothing",
 )
 
 boot_test(
     name = "containers_test",
-    src = "test_containers.py",
+    srcs = ["test_containers.py"],
     data = ["containers.py"],
     machine = ["--containers"],
     needs = "nested",
@@ -172,13 +193,13 @@ boot_test(
 
 boot_test(
     name = "slurm_test",
-    src = "test_slurm.py",
+    srcs = ["test_slurm.py"],
     needs = "nested",
 )
 
 boot_test(
     name = "old_host_test",
-    src = "test_old_host.py",
+    srcs = ["test_old_host.py"],
     machine = [
         "--kernel=6.1",
         "--nodes=2",
@@ -196,13 +217,13 @@ boot_test(
     ),
     boot_test(
         name = "soak_%s_test" % name,
-        src = "test_soak.py",
+        srcs = ["test_soak.py"],
         data = [":buddyvm_" + name],
         env = {"BUDDYVM": "tests/boot/buddyvm_" + name},
     ),
     boot_test(
         name = "soak_long_%s_test" % name,
-        src = "test_soak.py",
+        srcs = ["test_soak.py"],
         data = [":buddyvm_" + name],
         env = {
             "BUDDYVM": "tests/boot/buddyvm_" + name,

@@ -3,7 +3,7 @@
 # The tags of a test that is too slow for CI. `//...` leaves it out, and `tools/test --all` adds it.
 SLOW = ["manual", "slow"]
 
-def _pytest(name, src, selection, needs = "kvm", machine = [], data = [], env = {}, tags = []):
+def _pytest(name, srcs, selection, needs = "kvm", machine = [], data = [], env = {}, tags = []):
     # The tests cover both backings.
     if needs not in ("nothing", "nested"):
         needs += "+move"
@@ -13,8 +13,7 @@ def _pytest(name, src, selection, needs = "kvm", machine = [], data = [], env = 
         timeout = "eternal" if "slow" in tags else "long",
         srcs = ["pytest.sh"],
         args = [needs] + machine + ["--"] + selection,
-        data = data + [
-            src,
+        data = srcs + data + [
             "conftest.py",
             "images.py",
             "support.py",
@@ -28,14 +27,14 @@ def _pytest(name, src, selection, needs = "kvm", machine = [], data = [], env = 
         tags = ["no-sandbox", "needs-" + needs] + tags,
     )
 
-def boot_test(name, src, parts = {}, **settings):
-    """Runs pytest on one file.
+def boot_test(name, srcs, parts = {}, **settings):
+    """Runs pytest on srcs.
 
     Args:
       name: the target's name.
-      src: the file.
-      parts: further targets, by name. Each takes the test functions in its `cases` away from this
-        target, and may override settings.
+      srcs: the test files.
+      parts: further targets, by name. Each takes its `cases` of the first file away from this
+        target, and may override settings. A case's name must not be the start of another's.
       **settings: any of
         needs: nothing, userfaultfd, kvm (the default), linux or nested, as tools/where takes them.
         machine: options for tools/nested, should it be used.
@@ -43,11 +42,11 @@ def boot_test(name, src, parts = {}, **settings):
         env: further environment variables.
         tags: further tags, such as SLOW.
     """
-    path = "%s/%s" % (native.package_name(), src)
-    rest = [path]
+    paths = ["%s/%s" % (native.package_name(), src) for src in srcs]
+    taken = []
     for part, changes in parts.items():
         part_settings = dict(settings, **changes)
-        cases = ["%s::%s" % (path, case) for case in part_settings.pop("cases")]
-        _pytest(part, src, cases, **part_settings)
-        rest += ["--deselect=" + case for case in cases]
-    _pytest(name, src, rest, **settings)
+        cases = ["%s::%s" % (paths[0], case) for case in part_settings.pop("cases")]
+        _pytest(part, srcs, cases, **part_settings)
+        taken += cases
+    _pytest(name, srcs, paths + ["--deselect=" + case for case in taken], **settings)

@@ -53,7 +53,8 @@ class Cluster:
 
     def results(self, array):
         """Waits for the jobs. Returns the node, state and status of each, by its number."""
-        wait_for(lambda: not sh("squeue --noheader"), "the jobs have ended", pause_s=1)
+        # Each squeue takes much of a second from the jobs, on the machine's one emulated CPU.
+        wait_for(lambda: not sh("squeue --noheader"), "the jobs have ended", pause_s=3)
         jobs = [dict(field.partition("=")[::2] for field in line.split())
                 for line in sh(f"scontrol --oneliner show job {array}").decode().splitlines()]
         return {int(job["ArrayTaskId"]): (job["NodeList"], job["JobState"], job["ExitCode"])
