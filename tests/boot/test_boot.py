@@ -244,6 +244,17 @@ def test_unread_serial_output_holds_nobody_up_and_the_oldest_is_dropped(serve, u
     assert "ready" not in history and 63 * KIB < len(history) <= 65 * KIB
 
 
+def test_a_client_can_share_the_console_of_run(tmp):
+    command = [BUDDYVM, "run", "--monitor", tmp / "sock", "--kernel", EXERCISER, "--serial",
+               "stdio"]
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as process:
+        wait_for((tmp / "sock").exists, "it listens")
+        result = buddyvm("console", tmp / "sock", stdin=b"exit\n")
+        if result.returncode:
+            process.kill()
+    assert (result.returncode, process.returncode) == (0, 0) and "ok exit" in result.stdout
+
+
 def test_run_obeys_its_monitor_while_nobody_reads_its_output(tmp, unread_pipe):
     socket = tmp / "sock"
     command = [BUDDYVM, "run", "--monitor", socket, "--kernel", EXERCISER, "--append",
