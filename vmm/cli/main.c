@@ -88,7 +88,7 @@ static const struct subcommand subcommands[] = {
 	{
 		.name = "doctor",
 		.arguments = "",
-		.help = "what this host can do, and how to mend it",
+		.help = "what this host can do, and how to fix it",
 		.run = cli_doctor,
 	},
 };

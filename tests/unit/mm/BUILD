@@ -102,6 +102,7 @@ WRAPPED = {
     "rules": [
         "cond_wait_until",
         "now_ms",
+        "pthread_mutex_lock",
     ],
 }
 

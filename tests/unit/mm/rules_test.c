@@ -6,11 +6,18 @@
 #define EIGHTH 480 /* bytes of noise in a page that packs 8:1 */
 #define HALF (PAGE_BYTES / 2)
 
-/* The linker's --wrap lets a test put the memory manager's clock forward. */
-static _Atomic uint64_t skipped_ms;
+/* The linker's --wrap lets a test put the memory manager's clock forward, and count its locks. */
+static _Atomic uint64_t skipped_ms, nr_locks_taken;
 
+int __real_pthread_mutex_lock(pthread_mutex_t *lock);
 uint64_t __real_now_ms(void);
 bool __real_cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *lock, uint64_t deadline_ms);
+
+int __wrap_pthread_mutex_lock(pthread_mutex_t *lock)
+{
+	nr_locks_taken++;
+	return __real_pthread_mutex_lock(lock);
+}
 
 uint64_t __wrap_now_ms(void)
 {
@@ -291,30 +298,23 @@ TEST(a_verdict_takes_about_one_try_of_each_page)
 	end_all(pool);
 }
 
-static uint64_t process_cpu_us(void)
-{
-	struct timespec used;
-
-	clock_gettime(CLOCK_PROCESS_CPUTIME_ID, &used);
-	return used.tv_sec * UINT64_C(1000000) + used.tv_nsec / 1000;
-}
-
-TEST(a_paused_pool_takes_under_a_hundredth_of_a_cpu)
+/* Work is counted in locks taken, which must be far fewer than the pool has blocks. */
+TEST(a_paused_pool_does_next_to_no_work)
 {
 	struct pool *pool = POOL(512 * MIB, .compress = true);
 	struct job job = { .size_bytes = GIB, .noise_bytes = EIGHTH, .nr_noisy = 400 };
-	uint64_t used_us = UINT64_MAX;
+	uint64_t fewest = UINT64_MAX;
 
 	job_start(pool, &job);
 	wait_for(job.events.count[GUEST_PAUSED]);
-	/* CPU time, of the first second in which the other workers have come to rest. */
-	for (unsigned second = 0; second < 10 && used_us >= 10000; second++) {
-		uint64_t start_us = process_cpu_us();
+	/* The other workers may still be busy during the first passes. */
+	for (unsigned n = 0; n < 40 && fewest > 128; n++) {
+		uint64_t passes = nr_passes(pool), locks = nr_locks_taken;
 
-		sleep(1);
-		used_us = process_cpu_us() - start_us;
+		wait_for(nr_passes(pool) >= passes + 2);
+		fewest = (nr_locks_taken - locks) / (nr_passes(pool) - passes);
 	}
-	assert_in_range(used_us, 0, 10000);
+	assert_in_range(fewest, 1, 128);
 	assert_true(guest_is_paused_for_memory(job.guest));
 	job_end(&job);
 	end_all(pool);
@@ -511,7 +511,7 @@ int main(int argc, char **argv)
 		cmocka_unit_test(a_guest_is_not_killed_within_its_guarantee),
 		cmocka_unit_test(swap_that_a_kill_has_emptied_is_used_at_once),
 		cmocka_unit_test(a_verdict_takes_about_one_try_of_each_page),
-		cmocka_unit_test(a_paused_pool_takes_under_a_hundredth_of_a_cpu),
+		cmocka_unit_test(a_paused_pool_does_next_to_no_work),
 		cmocka_unit_test(writeback_that_frees_no_frame_is_not_done),
 		cmocka_unit_test(pages_that_guests_share_are_written_back_for_all_of_them),
 		cmocka_unit_test(a_snapshot_that_hangs_delays_only_its_clone),
