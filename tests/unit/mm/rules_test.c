@@ -312,7 +312,8 @@ TEST(a_paused_pool_does_next_to_no_work)
 		uint64_t passes = nr_passes(pool), locks = nr_locks_taken;
 
 		wait_for(nr_passes(pool) >= passes + 2);
-		fewest = (nr_locks_taken - locks) / (nr_passes(pool) - passes);
+		passes = nr_passes(pool) - passes;
+		fewest = (nr_locks_taken - locks) / MAX(passes, 1);
 	}
 	assert_in_range(fewest, 1, 128);
 	assert_true(guest_is_paused_for_memory(job.guest));
