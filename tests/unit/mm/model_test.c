@@ -370,7 +370,7 @@ static void play_round(unsigned number, unsigned seed, struct snapshot **last,
 	/* Under a sanitizer the weather changes too seldom to make every call fail by chance. */
 	bool is_stormy = number % 3 == 1;
 	/* Nodes that end within a block, and swap that fills in the middle of one. */
-	uint64_t swap_mib = is_stormy ? 31 : 1 + 2 * below(&seed, 4);
+	uint64_t swap_mib = is_stormy ? 31 : 1 + 2 * below(&seed, number % 4 == 2 ? 1 : 4);
 	struct round round = {
 		.pool = POOL(number % 5 == 4 ? 160 * MIB : (has_store ? 17 : 29) * MIB, 2,
 			     number % 8 == 3 ? 0 : swap_mib * MIB,
@@ -380,6 +380,9 @@ static void play_round(unsigned number, unsigned seed, struct snapshot **last,
 		.nr_saves = !!*last,
 		.has_store = has_store,
 	};
+	/* Reclaim nearly always finds a way, so it takes this to have guests paused. */
+	struct guest *hog =
+		number % 4 == 2 ? GUEST(round.pool, 24 * MIB, .populate = true, .pin = true) : NULL;
 	struct owner owners[NR_OWNERS];
 	struct error error;
 
@@ -403,6 +406,8 @@ static void play_round(unsigned number, unsigned seed, struct snapshot **last,
 				&(int){ 0 });
 	}
 	host_fail_none();
+	if (hog)
+		guest_destroy(hog);
 	round.over = true;
 	for (unsigned i = NR_OWNERS; i--;)
 		thread_join(&owners[i].thread);
