@@ -29,7 +29,8 @@ struct settings {
 struct share {
 	struct share_message message;
 	char *at;
-	int lock_fd; /* a shared lock on /shares/KEY, or -1 */
+	char *source; /* where the agent has it, once acquired. For a root, that is the overlay */
+	int lock_fd;  /* a shared lock on /shares/KEY, or -1 */
 };
 
 /* A container's set-up step. Several NULs follow its data. */
@@ -47,6 +48,7 @@ struct job {
 	char **arguments, **variables, *directory;
 	struct job_step *steps;
 	size_t nr_steps;
+	struct options_message options;
 	struct start_message start;
 };
 
@@ -61,6 +63,8 @@ struct path format_path(const char *format, ...) __attribute__((format(printf, 1
 
 /* Returns false, and keeps a message with errno's text for failure(). */
 bool failed(const char *format, ...) __attribute__((format(printf, 1, 2)));
+/* Like failed(), for a kernel that was built without this option. */
+bool lacks(const char *option);
 const char *failure(void);
 bool write_file(const char *path, const char *text);
 /* Makes a directory and its parents. */
@@ -71,8 +75,18 @@ bool boot(struct settings *settings);
 /* Powers off when the power button is pressed. Returns if the kernel has no driver for it. */
 void watch_power_button(void);
 
+/* system.c. Mounts what the kernel offers under /dev, /proc, /sys and /run. */
+bool system_mount(void);
+
+/* modules.c. In the command's root: makes /lib/modules/RELEASE the kernel's own. */
+void modules_offer(const struct job *job);
+/* What the agent does when the kernel starts it to load a module. */
+int modules_probe(char **argv);
+
 /* network.c. With 0 for the network, it only brings the card up. */
 bool configure_card(const char *name, unsigned network);
+/* In the command's root: points /etc/resolv.conf to the user network. */
+void resolver_set_up(const struct job *job);
 bool card_reset(const struct job_step *step);
 bool card_request(const struct job_step *step);
 
@@ -80,12 +94,13 @@ bool card_request(const struct job_step *step);
 bool shares_acquire(struct job *job);
 /* The last user of a share releases its server. */
 void shares_release(struct job *job);
-/* Enters the root and mounts the shares, in the command's process. */
-bool shares_enter(const struct job *job);
+
+/* mounts.c. Enters the root and mounts the shares, in the command's process. */
+bool mounts_enter(const struct job *job);
 /* Only enters the root. Afterwards relative paths lead into the guest's own root. */
-bool shares_enter_root(const struct job *job);
-/* The relative path of the share's server; empty if there is no such share. */
-struct path shares_find(const struct job *job, const char *at);
+bool mounts_enter_root(const struct job *job);
+/* The share's source as a relative path; empty if there is no such share. */
+const char *mounts_find_share(const struct job *job, const char *at);
 
 /*
  * container.c. The supervisor prepares before it forks the command, and announces afterwards. The

@@ -78,7 +78,7 @@ static void become_command(const struct job *job, const int streams[3], int repo
 	sigprocmask(SIG_SETMASK, &none, NULL);
 	environ = job->variables;
 	/* Last, since a container's filter may forbid all but running its program. */
-	if (!(job->start.kind ? container_enter(job) : shares_enter(job))) {
+	if (!(job->start.kind ? container_enter(job) : mounts_enter(job))) {
 		(void)!write(REPORT_FD, failure(), strlen(failure()));
 		_exit(1);
 	}

@@ -38,7 +38,7 @@ static bool enter_root(const struct job *job)
 	if (job->start.kind == COMMAND_EXEC)
 		return (access("/container/ns/cgroup", F_OK) || join("cgroup")) && join("mnt");
 	unshare(CLONE_NEWCGROUP);
-	return shares_enter_root(job);
+	return mounts_enter_root(job);
 }
 
 static void make_parent(const char *path)
@@ -132,7 +132,7 @@ static bool take_step(const struct job *job, const struct job_step *step)
 	case STEP_MOUNT:
 		return mount_anew(path, values[0]);
 	case STEP_SHARE:
-		return bind(shares_find(job, path).text, path, values[0]);
+		return bind(mounts_find_share(job, path), path, values[0]);
 	case STEP_LINK:
 		return !symlink(after(path), path) || errno == EEXIST ||
 		       failed("cannot make %.200s", path);

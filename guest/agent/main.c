@@ -52,22 +52,12 @@ static void serve(int listener, const struct settings *settings)
 	}
 }
 
-/* The kernel starts its helper in the initramfs, which has neither modprobe nor modules. */
-static int pass_to_modprobe(char **argv)
-{
-	if (!chroot("/newest") && !chdir("/"))
-		execv("/sbin/modprobe", argv);
-	return 1;
-}
-
 int main(int argc, char **argv)
 {
 	static struct settings settings;
 
-	if (getpid() != 1 && argc) {
-		argv[0] = "modprobe";
-		return pass_to_modprobe(argv);
-	}
+	if (getpid() != 1 && argc)
+		return modules_probe(argv);
 
 	int listener = boot(&settings) ? listen_for_clients() : -1;
 

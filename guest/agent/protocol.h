@@ -11,7 +11,7 @@
 #include <stdint.h>
 #include <sys/ioctl.h>
 
-#define AGENT_VERSION 1
+#define AGENT_VERSION 2
 #define AGENT_PORT 1024
 #define AGENT_FS_TAG "buddyvm"
 /*
@@ -64,6 +64,8 @@ enum message_type {
 	MESSAGE_CLOSED, /* 1 or 2: nobody reads that stream any more */
 	/* Ahead of MESSAGE_START, for a container's process: */
 	MESSAGE_STEP, /* a struct step */
+	/* Since version 2. From the client, ahead of MESSAGE_START: */
+	MESSAGE_OPTIONS, /* a struct options_message */
 };
 
 /* Added to a signal's number. Without it, that of a container goes to its first process alone. */
@@ -81,6 +83,19 @@ struct share_message {
 	uint64_t changes; /* for a root: names the guest's writes to it, on any host */
 	uint32_t server, read_only;
 	/* The mount point follows. */
+};
+
+/* What follows an error in the guest's kernel. */
+enum kernel_errors {
+	KERNEL_ERRORS_REPORT,
+	KERNEL_ERRORS_FAIL,
+	KERNEL_ERRORS_IGNORE,
+};
+
+struct options_message {
+	uint64_t max_open_files[2]; /* the caller's soft and hard limits */
+	uint32_t keeps_mounts;
+	uint32_t kernel_errors; /* enum kernel_errors */
 };
 
 enum command_kind {

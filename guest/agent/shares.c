@@ -4,10 +4,8 @@
  * changes.
  */
 #include <fcntl.h>
-#include <sched.h>
 #include <sys/file.h>
 #include <sys/mount.h>
-#include <sys/utsname.h>
 
 #include "guest/agent/agent.h"
 
@@ -79,8 +77,15 @@ bool shares_acquire(struct job *job)
 	int lock = lock_shares();
 	bool ok = true;
 
-	for (unsigned i = 0; ok && i < job->nr_shares; i++)
-		ok = acquire(job, &job->shares[i]);
+	for (unsigned i = 0; ok && i < job->nr_shares; i++) {
+		struct share *share = &job->shares[i];
+
+		ok = acquire(job, share);
+		share->source = i || !share->message.read_only
+					? realpath(SHARE_PATH(share, "/server"), NULL)
+					: must(strdup(SHARE_PATH(share, "/root")));
+		ok = ok && (share->source || failed("cannot reach %.200s", share->at));
+	}
 	if (ok && !job->start.kind && !symlink(SHARE_PATH(job->shares, "/root"), "/next"))
 		rename("/next", "/newest");
 	close(lock);
@@ -98,73 +103,4 @@ void shares_release(struct job *job)
 		share->lock_fd = -1;
 	}
 	close(lock);
-}
-
-static bool bind(const char *from, const char *to, bool read_only)
-{
-	if (!make_directory(to) || mount(from, to, NULL, MS_BIND | MS_REC, NULL) ||
-	    (read_only && mount(NULL, to, NULL, MS_REMOUNT | MS_BIND | MS_RDONLY, NULL)))
-		return failed("cannot mount %.200s", to);
-	return true;
-}
-
-/* Gives a new root its resolv.conf and the kernel's modules. Failures are ignored. */
-static void set_up_root(const struct settings *settings)
-{
-	struct utsname kernel;
-
-	if (settings->dns_network) {
-		make_directory("/etc");
-		unlink("/etc/resolv.conf");
-		write_file("/etc/resolv.conf",
-			   PATH("nameserver 10.0.%u.%u\n", settings->dns_network, USER_NET_DNS));
-	}
-	if (settings->modules && !uname(&kernel) && make_directory("/lib/modules"))
-		(void)!symlink(settings->modules, PATH("/lib/modules/%s", kernel.release));
-}
-
-struct path shares_find(const struct job *job, const char *at)
-{
-	struct path server = { "" };
-
-	for (const struct share *share = job->shares; share < job->shares + job->nr_shares; share++)
-		if (!strcmp(share->at, at))
-			(void)!readlink(SHARE_PATH(share, "/server") + 1, server.text,
-					sizeof(server.text) - 1);
-	return format_path("%s", server.text + !!*server.text);
-}
-
-bool shares_enter_root(const struct job *job)
-{
-	const struct share *root = job->shares;
-	struct path path = root->message.read_only ? format_path("%s", SHARE_PATH(root, "/root"))
-						   : format_path("/host/%u", root->message.server);
-	int initramfs = unshare(CLONE_NEWNS) ? -1 : open("/", O_PATH | O_CLOEXEC);
-
-	/* Only a mount can be moved. */
-	if (initramfs < 0 ||
-	    (!root->message.read_only && mount(path.text, path.text, NULL, MS_BIND, NULL)) ||
-	    chdir(path.text) || mount(".", "/", NULL, MS_MOVE, NULL) || chroot(".") ||
-	    fchdir(initramfs))
-		return failed("cannot enter the root");
-	close(initramfs);
-	return true;
-}
-
-bool shares_enter(const struct job *job)
-{
-	static const char *const own[] = { "/dev", "/proc", "/sys", "/run" };
-
-	if (!shares_enter_root(job))
-		return false;
-	for (size_t i = 0; i < ARRAY_SIZE(own); i++)
-		if (!bind(own[i] + 1, own[i], false))
-			return false;
-	if (job->root_is_new)
-		set_up_root(job->settings);
-	for (const struct share *share = job->shares + 1; share < job->shares + job->nr_shares;
-	     share++)
-		if (!bind(shares_find(job, share->at).text, share->at, share->message.read_only))
-			return false;
-	return !chdir(job->directory) || failed("cannot change to %.200s", job->directory);
 }

@@ -78,6 +78,9 @@ static bool read_job(struct channel *channel, struct job *job)
 			add_word(&job->arguments, &nr_arguments, &message);
 		} else if (message.type == MESSAGE_STEP) {
 			add_step(job, &message);
+		} else if (message.type == MESSAGE_OPTIONS) {
+			memcpy(&job->options, message.data,
+			       MIN(message.size, sizeof(job->options)));
 		} else if (message.type == MESSAGE_START) {
 			job->directory = take_apart(&message, &job->start, sizeof(job->start));
 		}

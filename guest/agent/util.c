@@ -32,6 +32,12 @@ bool failed(const char *format, ...)
 	return false;
 }
 
+bool lacks(const char *option)
+{
+	errno = 0;
+	return failed(AGENT_LACKS "%s", option);
+}
+
 const char *failure(void)
 {
 	return message;

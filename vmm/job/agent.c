@@ -142,7 +142,8 @@ static bool take_report(struct agent_connection *agent, const struct message *me
 static void take_message(struct agent_connection *agent, const struct message *message)
 {
 	if (agent->state == AGENT_CONNECTING && message->type == MESSAGE_READY &&
-	    message_number(message) == AGENT_VERSION) {
+	    message_number(message) && message_number(message) <= AGENT_VERSION) {
+		agent->version = message_number(message);
 		agent->state = AGENT_READY;
 	} else if (agent->state == AGENT_STARTING && message->type == MESSAGE_STARTED) {
 		agent->state = AGENT_RUNNING;

@@ -25,7 +25,8 @@ enum agent_state {
 struct agent_connection {
 	struct channel channel;
 	enum agent_state state;
-	int streams[3]; /* the client's own; -1 for one that is not used, or no more */
+	unsigned version; /* the agent's, once it is ready */
+	int streams[3];   /* the client's own; -1 for one that is not used, or no more */
 	size_t input_credit;
 	struct message output; /* the part of the latest output that is not yet written */
 	unsigned nr_unanswered_signals;

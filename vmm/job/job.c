@@ -1,6 +1,7 @@
 #include "vmm/job/job.h"
 
 #include <sys/random.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <time.h>
 #include <unistd.h>
@@ -218,7 +219,32 @@ static void send_environment(const struct job_config *config, struct channel *ch
 		send_variable(config, config->variables[i], i + 1, channel);
 }
 
-void job_send(const struct job *job, struct start_message start, struct channel *channel)
+int job_check_agent(const struct job *job, unsigned agent_version, struct error *error)
+{
+	const char *option = job->config->new_agent_option;
+
+	if (agent_version == 1 && option)
+		return fail(error, ENOTSUP,
+			    "%s needs a newer agent than this guest has; boot it and save it again",
+			    option);
+	return 0;
+}
+
+static void send_options(const struct job_config *config, struct channel *channel)
+{
+	struct rlimit files = { 0 };
+
+	getrlimit(RLIMIT_NOFILE, &files);
+
+	const struct options_message message = { { files.rlim_cur, files.rlim_max },
+						 config->keeps_mounts,
+						 config->kernel_errors };
+
+	channel_send(channel, MESSAGE_OPTIONS, &message, sizeof(message));
+}
+
+void job_send(const struct job *job, struct start_message start, unsigned agent_version,
+	      struct channel *channel)
 {
 	struct timespec now;
 
@@ -230,6 +256,8 @@ void job_send(const struct job *job, struct start_message start, struct channel 
 		helper_resume(&each->server);
 		channel_send_parts(channel, MESSAGE_SHARE, &message, sizeof(message), each->at);
 	}
+	if (agent_version > 1)
+		send_options(job->config, channel);
 	send_environment(job->config, channel);
 	for (unsigned i = 0; i < job->config->nr_words; i++)
 		channel_send_parts(channel, MESSAGE_ARGUMENT, "", 0, job->config->command[i]);

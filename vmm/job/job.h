@@ -31,10 +31,13 @@ char *normal_path(const char *base, const char *path);
 /* Finds the job's directories on the host. Clear the job even if that fails. */
 int job_init(struct job *job, const struct job_config *config, struct error *error);
 void job_clear(struct job *job);
+/* Fails if the job has an option that this version of the agent would ignore. */
+int job_check_agent(const struct job *job, unsigned agent_version, struct error *error);
 /*
  * start says what the streams are like. Only from now on are the shares served, so that a guest
  * whose boot is tried again cannot have changed what their paths mean.
  */
-void job_send(const struct job *job, struct start_message start, struct channel *channel);
+void job_send(const struct job *job, struct start_message start, unsigned agent_version,
+	      struct channel *channel);
 
 #endif

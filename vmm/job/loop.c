@@ -71,7 +71,7 @@ static void send_job(struct job_loop *self)
 		cfmakeraw(&raw);
 		tcsetattr(STDIN_FILENO, TCSADRAIN, &raw);
 	}
-	job_send(self->job, *start, &self->agent.channel);
+	job_send(self->job, *start, self->agent.version, &self->agent.channel);
 	self->agent.state = AGENT_STARTING;
 	self->boot_due_ms = NEVER;
 	if (self->job->config->timeout_ms)
@@ -143,6 +143,11 @@ static void serve(struct job_loop *self)
 	while (self->agent.state < AGENT_EXITED && keep_time(self)) {
 		if (self->agent.state == AGENT_READY && !self->job)
 			return;
+		if (self->agent.state == AGENT_READY &&
+		    job_check_agent(self->job, self->agent.version, &self->agent.error)) {
+			self->agent.state = AGENT_FAILED;
+			return;
+		}
 		if (self->agent.state == AGENT_READY && (!self->barrier || self->barrier->is_open))
 			send_job(self);
 		agent_prepare(&self->agent, fds);

@@ -28,6 +28,9 @@ struct job_config {
 	const char **variables; /* NAME or NAME=VALUE */
 	unsigned nr_variables;
 	uint64_t timeout_ms; /* 0 for none */
+	bool keeps_mounts;
+	enum kernel_errors kernel_errors;
+	const char *new_agent_option; /* one that was given, and that agent version 1 lacks */
 
 	/* For a container's process, which has only the variables given and may share files: */
 	enum command_kind kind;

@@ -75,6 +75,15 @@ static int set_timeout(struct options *options, const char *value, struct error 
 	return 0;
 }
 
+static int set_keep_mounts(struct options *options, const char *value, struct error *error)
+{
+	(void)value;
+	(void)error;
+	options->job.keeps_mounts = true;
+	options->job.new_agent_option = "--keep-mounts";
+	return 0;
+}
+
 const struct option_spec job_options[] = {
 	{ "root", "DIR", "its root; writes stay in the guest (/, and the working directory)",
 	  .parse = set_root },
@@ -84,6 +93,8 @@ const struct option_spec job_options[] = {
 	{ "cwd", "DIR", "where it starts (the caller's directory; with --root, /)",
 	  .parse = set_cwd },
 	{ "timeout", "SECONDS", "end it after so long, with status 124", .parse = set_timeout },
+	{ "keep-mounts", NULL, "later commands and clones see what it has mounted",
+	  .parse = set_keep_mounts },
 	{ 0 },
 };
 
