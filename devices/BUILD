@@ -22,3 +22,8 @@ filegroup(
     ]),
     visibility = ["//tests:__subpackages__"],
 )
+
+exports_files(
+    ["virtio/fs_protocol.h"],
+    visibility = ["//guest:__pkg__"],
+)

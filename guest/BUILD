@@ -53,7 +53,10 @@ filegroup(
 # //vmm/job carries it inside the program, and builds it as a tool: without the flags of .bazelrc.
 cc_binary(
     name = "init",
-    srcs = glob(["agent/*"]) + ["//base:util.h"],
+    srcs = glob(["agent/*"]) + [
+        "//base:util.h",
+        "//devices:virtio/fs_protocol.h",
+    ],
     copts = NO_SANITIZERS + [
         "-std=gnu11",
         "-D_GNU_SOURCE",

@@ -28,11 +28,18 @@ union message {
 	char bytes[FS_MAX_MESSAGE_BYTES + 1]; /* a request is followed by a NUL */
 };
 
+/* Some of the servers, by their slots. */
+struct server_set {
+	uint64_t words[MAX_SOCKETS / 64];
+};
+
 /* A request that waits for its reply. */
 struct pending {
 	uint64_t guest_unique;
-	uint64_t unique; /* what the server knows it by: a serial number, and its head */
-	uint32_t server;
+	uint64_t unique;           /* what the server knows it by: a serial number, and its head */
+	struct server_set servers; /* that have yet to reply */
+	int error;                 /* from one that has replied */
+	bool is_sync;              /* a server may be released meanwhile, which is no error */
 	struct virtq_stream writable;
 	struct virtq_segment segments[];
 };
@@ -41,13 +48,32 @@ struct fs_device {
 	struct socket_device sockets;
 	struct pending *pending[VIRTQ_MAX_SIZE]; /* by head */
 	uint64_t nr_requests;
-	uint32_t unsent_to; /* the server whose socket had no room for the request, or 0 */
+	struct server_set unsent_to; /* whose sockets had no room for the request */
 	union message out, in;
 };
 
 static struct fs_device *fs_of(struct virtio_device *device)
 {
 	return container_of(device, struct fs_device, sockets.virtio);
+}
+
+static void set_add(struct server_set *set, const struct socket *server)
+{
+	set->words[server->id % MAX_SOCKETS / 64] |= BIT(server->id % 64);
+}
+
+/* Returns whether it was there. */
+static bool set_remove(struct server_set *set, const struct socket *server)
+{
+	uint64_t *word = &set->words[server->id % MAX_SOCKETS / 64], before = *word;
+
+	*word &= ~BIT(server->id % 64);
+	return *word != before;
+}
+
+static bool set_is_empty(const struct server_set *set)
+{
+	return all_bytes_are((const uint8_t *)set, sizeof(*set), 0);
 }
 
 static void complete(struct fs_device *fs, uint16_t head, int error, const void *body, size_t size)
@@ -86,6 +112,17 @@ static void answer_init(struct fs_device *fs, uint16_t head)
 	complete(fs, head, 0, &init, sizeof(init));
 }
 
+/* No server passes these on, and overlayfs or exec asks for one of them for nearly every file. */
+static bool asks_for_missing_xattr(const struct fuse_in_header *request)
+{
+	static const size_t name_at = sizeof(*request) + sizeof(struct fuse_getxattr_in);
+	const char *name = (const char *)request + name_at;
+
+	return request->opcode == FUSE_GETXATTR && request->len > name_at &&
+	       (!strncmp(name, "trusted.overlay.", strlen("trusted.overlay.")) ||
+		!strncmp(name, "security.", strlen("security.")));
+}
+
 static void answer_unrouted(struct fs_device *fs, uint16_t head)
 {
 	static const struct fuse_attr_out root = {
@@ -100,25 +137,53 @@ static void answer_unrouted(struct fs_device *fs, uint16_t head)
 		complete(fs, head, 0, &root, sizeof(root));
 	else if (request->opcode == FUSE_DESTROY || request->opcode == FUSE_SYNCFS)
 		complete(fs, head, 0, NULL, 0);
+	else if (asks_for_missing_xattr(request))
+		complete(fs, head, -ENODATA, NULL, 0);
 	else /* not ENOSYS, after which Linux would ask no server either */
 		complete(fs, head, -ENOTCONN, NULL, 0);
 }
 
-static struct socket *route(struct fs_device *fs)
+/* A server that the guest has not asked for may still be waiting for its command to start. */
+static struct server_set route(struct fs_device *fs)
 {
 	const struct fuse_in_header *request = &fs->out.request;
 	bool by_name = request->nodeid == FUSE_ROOT_ID &&
 		       (request->opcode == FUSE_LOOKUP || request->opcode == FUSE_RMDIR);
+	struct socket *named =
+		sockets_find(&fs->sockets, by_name ? strtoul((char *)(request + 1), NULL, 10)
+						   : request->nodeid >> FS_SERVER_SHIFT);
+	struct server_set servers = { 0 };
 
-	return sockets_find(&fs->sockets, by_name ? strtoul((char *)(request + 1), NULL, 10)
-						  : request->nodeid >> FS_SERVER_SHIFT);
+	if (request->opcode == FUSE_SYNCFS) {
+		for_each_socket(server, &fs->sockets)
+			if (server->is_claimed && !server->is_idle)
+				set_add(&servers, server);
+	} else if (named && !asks_for_missing_xattr(request)) {
+		named->is_claimed = true;
+		set_add(&servers, named);
+	}
+	return servers;
+}
+
+static void take_reply(struct fs_device *fs, uint16_t head, const struct socket *server, int error,
+		       size_t size)
+{
+	struct pending *pending = fs->pending[head];
+
+	if (!pending || !set_remove(&pending->servers, server))
+		return;
+	if (!pending->error)
+		pending->error = error;
+	if (set_is_empty(&pending->servers))
+		complete(fs, head, pending->error, &fs->in.reply + 1, size);
 }
 
 static void drop_server(struct fs_device *fs, struct socket *server)
 {
 	for (unsigned head = 0; head < VIRTQ_MAX_SIZE; head++)
-		if (fs->pending[head] && fs->pending[head]->server == server->id)
-			complete(fs, head, -ENOTCONN, NULL, 0);
+		take_reply(fs, head, server,
+			   fs->pending[head] && fs->pending[head]->is_sync ? 0 : -ENOTCONN, 0);
+	set_remove(&fs->unsent_to, server);
 	socket_close(server);
 }
 
@@ -138,30 +203,35 @@ static void take_replies(struct fs_device *fs, struct socket *server)
 			continue;
 		else if (size < (ssize_t)sizeof(*reply))
 			drop_server(fs, server);
-		else if (pending && pending->unique == reply->unique &&
-			 pending->server == server->id)
-			complete(fs, head, reply->error, reply + 1, size - sizeof(*reply));
+		else if (!reply->unique)
+			server->is_idle = reply->error == FS_NOTICE_IDLE;
+		else if (pending && pending->unique == reply->unique)
+			take_reply(fs, head, server, reply->error, size - sizeof(*reply));
 	}
 }
 
-/* Returns false while the socket has no room. If it is broken, reading finds that out. */
+/* Returns false while a socket has no room. If one is broken, reading finds that out. */
 static bool flush_request(struct fs_device *fs)
 {
-	struct socket *server = sockets_find(&fs->sockets, fs->unsent_to);
-
-	if (server && write(server->fd, fs->out.bytes, fs->out.request.len) < 0) {
-		if (errno == EAGAIN)
+	if (set_is_empty(&fs->unsent_to))
+		return true;
+	for_each_socket(server, &fs->sockets) {
+		if (!set_remove(&fs->unsent_to, server) ||
+		    write(server->fd, fs->out.bytes, fs->out.request.len) >= 0)
+			continue;
+		if (errno == EAGAIN) {
+			set_add(&fs->unsent_to, server);
 			return false;
+		}
 		server->readable = true;
 		take_replies(fs, server);
 		if (server->id)
 			drop_server(fs, server);
 	}
-	fs->unsent_to = 0;
 	return true;
 }
 
-static void remember(struct fs_device *fs, const struct virtq_request *request, uint32_t server)
+static void remember(struct fs_device *fs, const struct virtq_request *request)
 {
 	size_t count = 0;
 
@@ -174,7 +244,8 @@ static void remember(struct fs_device *fs, const struct virtq_request *request, 
 	pending->writable = (struct virtq_stream){ pending->segments, request->writable.size };
 	pending->guest_unique = fs->out.request.unique;
 	pending->unique = ++fs->nr_requests * VIRTQ_MAX_SIZE + request->head;
-	pending->server = server;
+	pending->servers = fs->unsent_to;
+	pending->is_sync = fs->out.request.opcode == FUSE_SYNCFS;
 	fs->pending[request->head] = pending;
 	fs->out.request.unique = pending->unique;
 }
@@ -192,17 +263,14 @@ static const char *take_request(struct fs_device *fs, unsigned queue, struct vir
 		return "a descriptor was reused before its reply";
 	fs->out.request.len = size;
 	fs->out.bytes[size] = '\0';
-
-	struct socket *server = route(fs);
-
-	fs->unsent_to = server ? server->id : 0;
+	fs->unsent_to = route(fs);
 	if (queue == FORGET_QUEUE) {
 		fs->out.request.unique = 0;
 		virtq_push(&device->queues[queue], request->head, 0);
 		return NULL;
 	}
-	remember(fs, request, fs->unsent_to);
-	if (!server)
+	remember(fs, request);
+	if (set_is_empty(&fs->unsent_to))
 		answer_unrouted(fs, request->head);
 	return NULL;
 }
@@ -240,11 +308,20 @@ static void reset(struct virtio_device *device)
 {
 	struct fs_device *fs = fs_of(device);
 
-	fs->unsent_to = 0;
+	fs->unsent_to = (struct server_set){ 0 };
 	for (unsigned head = 0; head < VIRTQ_MAX_SIZE; head++) {
 		free(fs->pending[head]);
 		fs->pending[head] = NULL;
 	}
+}
+
+/* A clone would wait for the reply for ever. */
+static void transfer(struct virtio_device *device, struct codec *codec)
+{
+	for (unsigned head = 0; head < VIRTQ_MAX_SIZE; head++)
+		codec_require(codec, !fs_of(device)->pending[head],
+			      "it has just begun to read one of the host's files");
+	sockets_transfer(device, codec);
 }
 
 static void release(struct virtio_device *device)
@@ -261,7 +338,7 @@ int virtio_fs_create(struct guest *guest, struct socket_device **device, struct 
 		.nr_queues = 2,
 		.read_config = read_config,
 		.reset = reset,
-		.transfer = sockets_transfer,
+		.transfer = transfer,
 		.work = work,
 		.release = release,
 	};

@@ -68,7 +68,7 @@ int sockets_add(struct socket_device *device, int fd, uint32_t *id, struct error
 bool sockets_are_in_use(const struct socket_device *device)
 {
 	for (unsigned slot = 0; slot < device->nr_slots; slot++)
-		if (device->slots[slot].id)
+		if (device->slots[slot].id && !device->slots[slot].is_idle)
 			return true;
 	return false;
 }
@@ -100,5 +100,7 @@ void socket_close(struct socket *socket)
 {
 	close(socket->fd);
 	socket->fd = -1;
+	socket->is_claimed = false;
+	socket->is_idle = false;
 	socket->id = 0;
 }

@@ -16,7 +16,9 @@
 struct socket {
 	_Atomic uint32_t id; /* 0 while the slot is free */
 	int fd;
-	bool readable; /* until the device clears it, after a read has found nothing */
+	bool readable;        /* until the device clears it, after a read has found nothing */
+	bool is_claimed;      /* the guest has sent it something */
+	_Atomic bool is_idle; /* a clone can do without it */
 };
 
 /* The first member of a device that has sockets. */
@@ -39,8 +41,9 @@ int sockets_init(struct socket_device *device, struct error *error);
 void sockets_release(struct socket_device *device);
 /* Adds a socket and gives its id. Takes over fd. */
 int sockets_add(struct socket_device *device, int fd, uint32_t *id, struct error *error);
+/* Whether any is attached that is not idle. */
 bool sockets_are_in_use(const struct socket_device *device);
-/* Saves or loads the counter of ids, so that a clone repeats none. No socket may be attached. */
+/* Saves or loads the counter of ids, so that a clone repeats none. None may be in use. */
 void sockets_transfer(struct virtio_device *device, struct codec *codec);
 
 /* At the start of work(): learns which are readable, and asks to be woken when any changes. */

@@ -3,8 +3,8 @@
  * supervisor for each client. A command gets a mount namespace whose root is an overlay.
  *
  *	/host/ID		the directory of file server ID
- *	/shares/KEY/server	a link to the one that serves this key, while any command uses it
- *	/shares/KEY/root	for a root: the overlay
+ *	/shares/ID		what it serves (servers.h)
+ *	/shares/ID/root		for a root: the overlay
  *	/changes/NAME		what has been written to that overlay; it lasts as long as the guest
  *	/newest			a link to the latest command's overlay, for modprobe
  *	/container		a link to the directory in /proc of a container's first process
@@ -28,9 +28,13 @@ struct settings {
 
 struct share {
 	struct share_message message;
+	struct origin_message origin;
 	char *at;
-	char *source; /* where the agent has it, once acquired. For a root, that is the overlay */
-	int lock_fd;  /* a shared lock on /shares/KEY, or -1 */
+	const char *path; /* on the host; empty for a container's */
+	/* Once it is acquired: */
+	uint32_t server; /* which need not be the one that the client has brought */
+	char *source;    /* where the agent has it. For a root, that is the overlay */
+	int lock_fd;     /* a shared lock on /shares/ID, or -1 */
 };
 
 /* A container's set-up step. Several NULs follow its data. */
@@ -42,7 +46,8 @@ struct job_step {
 
 struct job {
 	const struct settings *settings;
-	struct share shares[JOB_MAX_SHARES];
+	struct share
+		shares[8 * JOB_MAX_SHARES]; /* with inner directories that other servers have */
 	unsigned nr_shares;
 	bool root_is_new;
 	char **arguments, **variables, *directory;
@@ -69,6 +74,8 @@ const char *failure(void);
 bool write_file(const char *path, const char *text);
 /* Makes a directory and its parents. */
 bool make_directory(const char *path);
+/* Whether path is the directory or lies in it. Nothing is within an empty path. */
+bool is_within(const char *path, const char *directory);
 
 /* boot.c */
 bool boot(struct settings *settings);
@@ -94,6 +101,11 @@ bool card_request(const struct job_step *step);
 bool shares_acquire(struct job *job);
 /* The last user of a share releases its server. */
 void shares_release(struct job *job);
+/* Writes the guest's dirty pages out before it ends, without waiting for the host's disks. */
+void shares_sync(void);
+
+/* accounts.c. For a new root, mounted at this path. */
+void accounts_set_up(const char *root);
 
 /* mounts.c. Enters the root and mounts the shares, in the command's process. */
 bool mounts_enter(const struct job *job);

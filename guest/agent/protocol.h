@@ -66,6 +66,7 @@ enum message_type {
 	MESSAGE_STEP, /* a struct step */
 	/* Since version 2. From the client, ahead of MESSAGE_START: */
 	MESSAGE_OPTIONS, /* a struct options_message */
+	MESSAGE_ORIGIN,  /* a struct origin_message, after a share that is not a container's */
 };
 
 /* Added to a signal's number. Without it, that of a container goes to its first process alone. */
@@ -83,6 +84,14 @@ struct share_message {
 	uint64_t changes; /* for a root: names the guest's writes to it, on any host */
 	uint32_t server, read_only;
 	/* The mount point follows. */
+};
+
+/* Where a share comes from, so that the agent can tell which server has the same files. */
+struct origin_message {
+	uint64_t inode; /* as the guest sees it */
+	uint64_t user;
+	uint64_t view; /* the same for clients that have the same mounts and groups */
+		       /* The path on the host follows. */
 };
 
 /* What follows an error in the guest's kernel. */

@@ -1,106 +1,249 @@
 /*
- * Commands that ask for the same share use one server, so that they see the same inodes, with the
- * same locks and mappings. Each holds a shared lock on /shares/KEY; a lock on /shares guards
- * changes.
+ * Choosing a file server for each of a command's shares. The client brings one for each, but a
+ * server that the guest already has comes first: one file must be one inode, or commands would not
+ * share its locks and mappings.
  */
-#include <fcntl.h>
-#include <sys/file.h>
+#include <errno.h>
 #include <sys/mount.h>
+#include <sys/stat.h>
 
-#include "guest/agent/agent.h"
+#include "guest/agent/servers.h"
 
-#define SHARE_PATH(share, rest) PATH("/shares/%lx" rest, (share)->message.key)
-#define CHANGES_PATH(share, rest) PATH("/changes/%lx" rest, (share)->message.changes)
+/* Each takes a process on the host, and one of the device's sockets. */
+#define MAX_UNUSED_ROOTS 16
 
-static int lock_shares(void)
+static char *concatenate(const char *first, const char *second)
 {
-	int fd = open("/shares", O_RDONLY | O_CLOEXEC);
+	char *both = zalloc(strlen(first) + strlen(second) + 1);
 
-	flock(fd, LOCK_EX);
-	return fd;
+	stpcpy(stpcpy(both, first), second);
+	return both;
 }
 
-static void release_server(const struct share *share)
+static bool mount_overlay(struct job *job, const struct server *server)
 {
-	char server[32] = "";
-
-	/* Removing a mount point also takes the mount out of other commands' namespaces. */
-	umount2(SHARE_PATH(share, "/root"), MNT_DETACH);
-	rmdir(SHARE_PATH(share, "/root"));
-	if (readlink(SHARE_PATH(share, "/server"), server, sizeof(server) - 1) > 0)
-		rmdir(server);
-	unlink(SHARE_PATH(share, "/server"));
-}
-
-static bool mount_overlay(struct job *job, const struct share *root)
-{
-	unsigned long key = root->message.changes;
+	unsigned long name = server->message.changes;
 	char options[256];
 
-	job->root_is_new = access(CHANGES_PATH(root, ""), F_OK);
+	job->root_is_new = access(CHANGES_PATH(server, ""), F_OK);
 	snprintf(options, sizeof(options),
 		 "lowerdir=/host/%u,upperdir=/changes/%lx/upper,workdir=/changes/%lx/work,"
 		 "redirect_dir=on,index=off,xino=off",
-		 root->message.server, key, key);
-	if (!make_directory(CHANGES_PATH(root, "/upper")) ||
-	    !make_directory(CHANGES_PATH(root, "/work")) ||
-	    !make_directory(SHARE_PATH(root, "/root")) ||
-	    mount("overlay", SHARE_PATH(root, "/root"), "overlay", 0, options))
+		 server->message.server, name, name);
+	if (!make_directory(CHANGES_PATH(server, "/upper")) ||
+	    !make_directory(CHANGES_PATH(server, "/work")) ||
+	    !make_directory(SERVER_PATH(server, "/root")) ||
+	    mount("overlay", SERVER_PATH(server, "/root"), "overlay", 0, options))
 		return failed("cannot mount the root");
+	if (job->root_is_new && server->is_root)
+		accounts_set_up(SERVER_PATH(server, "/root"));
 	return true;
 }
 
-static bool acquire(struct job *job, struct share *share)
+/* Two overlays must not have one upper directory, so an unused one gives way. */
+static bool acquire_root(struct job *job, struct servers *servers)
 {
-	make_directory(SHARE_PATH(share, ""));
-	share->lock_fd = open(SHARE_PATH(share, ""), O_RDONLY | O_CLOEXEC);
+	struct share *share = job->shares;
+	struct server *root = NULL;
+	unsigned nr_unused = 0;
 
-	bool is_first = !flock(share->lock_fd, LOCK_EX | LOCK_NB);
+	for_each_server(server, servers) {
+		if (!server->is_root)
+			continue;
 
-	if (flock(share->lock_fd, LOCK_SH))
-		return failed("cannot keep track of %s", share->at);
-	/* Remounting drops the cached names, so the new command sees the host as it is now. */
-	if (!is_first && share == job->shares) {
-		mount(NULL, SHARE_PATH(share, "/root"), NULL, MS_REMOUNT, NULL);
-		mount(NULL, "/host", NULL, MS_REMOUNT, NULL);
+		bool is_unused = !server_is_used(server);
+
+		if (!root && server->message.key == share->message.key &&
+		    (!is_unused || server->origin.view == share->origin.view) &&
+		    server_refresh(server))
+			root = server;
+		else if (is_unused && (server->message.changes == share->message.changes ||
+				       ++nr_unused >= MAX_UNUSED_ROOTS))
+			server_remove(server);
 	}
-	if (!is_first)
+	if (!root && (!(root = server_add(servers, job, share)) ||
+		      (share->message.read_only && !mount_overlay(job, root)))) {
+		if (root)
+			server_remove(root);
+		return false;
+	}
+	share->source = must(
+		strdup(share->message.read_only ? SERVER_PATH(root, "/root") : TOP_PATH(root)));
+	return server_use(root, share);
+}
+
+/* Where the server has this path of the host. The caller frees it. */
+static char *source_in(const struct server *server, const char *path)
+{
+	return concatenate(TOP_PATH(server), path + strlen(server->path));
+}
+
+/* The host may have put another directory there since the server started. 0 is none. */
+static uint64_t inode_at(char *path)
+{
+	struct stat status;
+	uint64_t inode = lstat(path, &status) ? 0 : status.st_ino;
+
+	free(path);
+	return inode;
+}
+
+static bool can_serve(struct server *server, const struct share *share, const char *path,
+		      uint64_t inode)
+{
+	if (server->is_root || server->origin.user != share->origin.user ||
+	    !is_within(path, server->path))
+		return false;
+	if (!share->message.read_only) {
+		if (server->message.read_only)
+			return false;
+		for_each_submount(submount, server)
+			if (is_within(path, submount))
+				return false;
+	}
+	return server_refresh(server) && inode_at(source_in(server, path)) == inode;
+}
+
+/*
+ * Every command must choose alike, so this takes the oldest that can serve the path, and a
+ * writable one before any that is read-only. If none can, it takes the share's own.
+ */
+static struct server *choose(struct servers *servers, const struct job *job,
+			     const struct share *share, const char *path, uint64_t inode)
+{
+	struct server *own = NULL;
+
+	for (unsigned read_only = 0; read_only <= 1; read_only++) {
+		for_each_server(server, servers) {
+			if (server->message.server == share->message.server)
+				own = server;
+			if (server->message.read_only == read_only &&
+			    can_serve(server, share, path, inode))
+				return server;
+		}
+	}
+	return own ? own : server_add(servers, job, share);
+}
+
+/* Returns the share in which the command would find this place in the guest. */
+static const struct share *share_around(const struct job *job, const char *at)
+{
+	const struct share *around = job->shares;
+
+	for (const struct share *share = job->shares + 1; share < job->shares + job->nr_shares;
+	     share++)
+		if (is_within(at, share->at) && strlen(share->at) > strlen(around->at))
+			around = share;
+	return around;
+}
+
+/* Adds a mount to the job, if this directory inside the share has to come from another server. */
+static bool acquire_inner(struct job *job, struct servers *servers, const struct share *share,
+			  const char *path)
+{
+	if (!is_within(path, share->path))
 		return true;
-	release_server(share); /* what a supervisor that was killed has left */
-	if (symlink(PATH("/host/%u", share->message.server), SHARE_PATH(share, "/server")))
-		return failed("cannot keep track of %s", share->at);
-	return share != job->shares || !share->message.read_only || mount_overlay(job, share);
+
+	const char *rest = path + strlen(share->path);
+	char *at = concatenate(share->at, rest);
+	const struct share *around = share_around(job, at);
+
+	if (around->message.server != share->message.server || !strcmp(around->at, at)) {
+		free(at);
+		return true;
+	}
+
+	uint64_t inode = inode_at(concatenate(share->source, rest));
+	struct server *server = inode ? choose(servers, job, share, path, inode) : NULL;
+
+	if (!server || server->message.server == around->server) {
+		free(at);
+		return server || !inode;
+	}
+	if (job->nr_shares == ARRAY_SIZE(job->shares)) {
+		errno = 0;
+		return failed("too many other commands use directories in %.200s", share->at);
+	}
+
+	struct share *inner = &job->shares[job->nr_shares++];
+
+	*inner = *share;
+	inner->at = at;
+	inner->source = source_in(server, path);
+	return server_use(server, inner);
+}
+
+static bool acquire(struct job *job, struct servers *servers, struct share *share)
+{
+	struct server *chosen = choose(servers, job, share, share->path, share->origin.inode);
+
+	if (!chosen || !server_use(chosen, share))
+		return false;
+	share->source = source_in(chosen, share->path);
+	for_each_server(server, servers)
+		if (!server->is_root && !acquire_inner(job, servers, share, server->path))
+			return false;
+	for_each_submount(submount, chosen)
+		if (!acquire_inner(job, servers, share, submount))
+			return false;
+	return true;
+}
+
+static int compare_paths(const void *a, const void *b)
+{
+	return strcmp(((const struct share *)a)->path, ((const struct share *)b)->path);
+}
+
+static int compare_mount_points(const void *a, const void *b)
+{
+	return strcmp(((const struct share *)a)->at, ((const struct share *)b)->at);
 }
 
 bool shares_acquire(struct job *job)
 {
-	int lock = lock_shares();
-	bool ok = true;
+	unsigned count = job->nr_shares;
+	struct servers servers;
 
-	for (unsigned i = 0; ok && i < job->nr_shares; i++) {
-		struct share *share = &job->shares[i];
+	if (!count)
+		return true;
+	servers_lock(&servers);
 
-		ok = acquire(job, share);
-		share->source = i || !share->message.read_only
-					? realpath(SHARE_PATH(share, "/server"), NULL)
-					: must(strdup(SHARE_PATH(share, "/root")));
-		ok = ok && (share->source || failed("cannot reach %.200s", share->at));
-	}
-	if (ok && !job->start.kind && !symlink(SHARE_PATH(job->shares, "/root"), "/next"))
+	bool ok = acquire_root(job, &servers);
+
+	/* An outer directory goes first, so that its server can serve the inner ones. */
+	qsort(job->shares + 1, count - 1, sizeof(job->shares[0]), compare_paths);
+	for (unsigned i = 1; ok && i < count; i++)
+		ok = acquire(job, &servers, &job->shares[i]);
+	qsort(job->shares + 1, job->nr_shares - 1, sizeof(job->shares[0]), compare_mount_points);
+	if (ok && !job->start.kind && !symlink(job->shares->source, "/next"))
 		rename("/next", "/newest");
-	close(lock);
+	servers_unlock(&servers);
 	return ok;
 }
 
 void shares_release(struct job *job)
 {
-	int lock = lock_shares();
+	struct servers servers;
 
+	servers_lock(&servers);
 	for (struct share *share = job->shares; share < job->shares + job->nr_shares; share++) {
-		if (!flock(share->lock_fd, LOCK_EX | LOCK_NB))
-			release_server(share);
 		close(share->lock_fd);
 		share->lock_fd = -1;
 	}
-	close(lock);
+	for_each_server(server, &servers)
+		if (!server_is_used(server))
+			server_release(server);
+	servers_unlock(&servers);
+}
+
+void shares_sync(void)
+{
+	struct servers servers;
+
+	servers_lock(&servers);
+	for_each_server(server, &servers)
+		if (!server->message.read_only)
+			server_tell(server, FS_XATTR_NO_SYNC);
+	servers_unlock(&servers);
+	sync();
 }

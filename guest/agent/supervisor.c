@@ -71,7 +71,12 @@ static bool read_job(struct channel *channel, struct job *job)
 			struct share *share = &job->shares[job->nr_shares++];
 
 			share->at = take_apart(&message, &share->message, sizeof(share->message));
+			share->path = "";
 			share->lock_fd = -1;
+		} else if (message.type == MESSAGE_ORIGIN && job->nr_shares) {
+			struct share *share = &job->shares[job->nr_shares - 1];
+
+			share->path = take_apart(&message, &share->origin, sizeof(share->origin));
 		} else if (message.type == MESSAGE_VARIABLE) {
 			add_word(&job->variables, &nr_variables, &message);
 		} else if (message.type == MESSAGE_ARGUMENT) {
@@ -307,7 +312,7 @@ void supervise(int socket, const struct settings *settings)
 	bool lingers = reap(&self);
 
 	if (self.job.start.is_last)
-		sync();
+		shares_sync();
 	else if (!lingers)
 		shares_release(&self.job);
 	channel_send_number(&self.channel, MESSAGE_EXITED, self.status);

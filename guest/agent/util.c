@@ -69,3 +69,11 @@ bool make_directory(const char *path)
 	free(parent);
 	return made;
 }
+
+bool is_within(const char *path, const char *directory)
+{
+	size_t length = strlen(directory);
+
+	return length && !strncmp(path, directory, length) &&
+	       (!path[length] || path[length] == '/');
+}

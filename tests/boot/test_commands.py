@@ -110,7 +110,7 @@ def test_signals_reach_it_and_a_client_that_dies_takes_all_of_it(guest):
     guest.sh("flock lock true")
     trapping.terminate()
     assert trapping.wait(PATIENCE_S) == 9
-    wait_for(lambda: not file_servers(), "no file server is left")
+    wait_for(lambda: len(file_servers()) == 1, "only the root has a file server")
 
 
 def test_on_a_terminal_it_gets_a_terminal(guest):
@@ -131,7 +131,7 @@ def test_writes_to_the_root_stay_in_the_guest_and_a_daemon_keeps_its_share(guest
     guest.sh("echo kept >/etc/buddyvm-test; mkfifo /run/go; { cat /run/go >late; } &")
     assert guest.sh("cat /etc/buddyvm-test; echo data >/run/go") == "kept\n"
     assert not Path("/etc/buddyvm-test").exists()
-    wait_for(lambda: not file_servers(), "the daemon has ended")
+    wait_for(lambda: len(file_servers()) == 1, "the daemon has ended")
     assert (tmp / "late").read_text() == "data\n"
 
 

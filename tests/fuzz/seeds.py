@@ -365,6 +365,18 @@ def share():
                 + request(10, node, names=[b"file"]) + request(11, node, names=[b"dir"])
                 + request(18, 0, "Q16x", 101))
 
+    def ask(name):
+        return request(22, 0, "II", 4096, 0, names=[b"trusted.buddyvm." + name])
+
+    for flags in b"\1", b"\5", b"\7":
+        for first, then in (252, 251), (253, 249), (253, 248), (254, 251):
+            yield (flags + bytes([first]) + ask(b"changes") + look_up(0, b"host")
+                   + look_up(1, b"entry") + request(14, 2, "II", 0, 0) + bytes([then, 253])
+                   + request(27, 2, "II", 0, 0) + ask(b"changes") + look_up(1, b"entry")
+                   + request(3, 2, "16x") + request(18, 0, "Q16x", 100) + ask(b"unused")
+                   + look_up(1, b"other") + request(2, 2, "Q", 9))
+    yield b"\0" + ask(b"changes") + request(51, 0, "4I", 0o20200002, 0o6755, 0, 0, names=[b"/"]) + (
+        request(13, 0, "Q", 1, names=[b"named"]) + ask(b"no_sync") + request(50, 255, "8x"))
     for flags in b"\0", b"\1", b"\2":
         for name in b"file", b"link", b"fifo", b"..", b"up/secret":
             yield flags + look_up(255, b"256") + look_up(0, name) + change(1)

@@ -1,6 +1,7 @@
 /*
  * The file server, without its confinement, so that its own checks are what is tested. The input is
- * flags:1, and requests that are each opcode:1 node:1 length:1 and arguments. Nothing outside the
+ * flags:1, and requests that are each opcode:1 node:1 length:1 and arguments, or single bytes for
+ * what the host does meanwhile. Nothing outside the
  * share may be reached, and nothing that is read-only may change.
  */
 #include <dirent.h>
@@ -13,13 +14,15 @@
 #include "vmm/job/share/server.h"
 
 #define MAX_REQUESTS 64
+#define FIRST_HOST_ACTION 248
 #define SERVER_ID 256
 /* The first open file has this number, whatever the fuzzer itself has open. */
 #define FIRST_FD 100
 
 enum {
 	FLAG_READ_ONLY = 1,
-	FLAG_FEW_FDS = 2
+	FLAG_FEW_FDS = 2,
+	FLAG_ROOT = 4, /* which must be read-only */
 };
 
 static const char *const guarded[] = { ".",     "secret",    "share/fence", "share/fence/file",
@@ -37,8 +40,9 @@ static void put_file(const char *path, const char *text)
 
 static void lay_out(void)
 {
-	if (mkdir("share", 0755) || mkdir("share/fence", 0755) || symlink("..", "share/up") ||
-	    symlink("../secret", "share/link") || mkfifo("share/fifo", 0644))
+	if (mkdir("share", 0755) || mkdir("share/host", 0755) || mkdir("share/fence", 0755) ||
+	    symlink("..", "share/up") || symlink("../secret", "share/link") ||
+	    mkfifo("share/fifo", 0644))
 		abort();
 	put_file("secret", "data");
 	put_file("share/file", "data");
@@ -84,6 +88,29 @@ static void send_request(int socket, struct input *input, int first_fd)
 	send(socket, &request, sizeof(request.header) + arguments.size, 0);
 }
 
+/* The host changes its mounts, or a directory that has no guarded file. */
+static void act_as_host(struct server *server, unsigned action)
+{
+	char path[64], other[64];
+
+	snprintf(path, sizeof(path), "%s/host/entry", server->tree.path);
+	snprintf(other, sizeof(other), "%s/host/other", server->tree.path);
+	if (action == 0)
+		revalidate_mounts(server);
+	else if (action == 1)
+		rename(path, other);
+	else if (action == 2)
+		rename(other, path);
+	else if (action == 3)
+		remove(path);
+	else if (action == 4)
+		mkdir(path, 0755);
+	else if (action == 5)
+		mknod(path, S_IFREG | 0644, 0);
+	else
+		(void)!symlink("../../secret", path);
+}
+
 static void converse(struct server *server, int socket, struct input *input)
 {
 	static char reply[FS_MAX_MESSAGE_BYTES];
@@ -91,35 +118,50 @@ static void converse(struct server *server, int socket, struct input *input)
 
 	close(first_fd);
 	for (int count = 0; count < MAX_REQUESTS && input->size; count++) {
+		/* Only in a read-only share, where the guest cannot have moved that directory. */
+		if (*input->bytes >= FIRST_HOST_ACTION && server->share->read_only) {
+			act_as_host(server, take(input, 1) - FIRST_HOST_ACTION);
+			continue;
+		}
 		send_request(socket, input, first_fd);
 		if (!server_serve(server))
 			break;
-
-		ssize_t size = recv(socket, reply, sizeof(reply), MSG_DONTWAIT);
-
-		assert(size < 0 || size == ((struct fuse_out_header *)reply)->len);
+		for (ssize_t size; (size = recv(socket, reply, sizeof(reply), MSG_DONTWAIT)) > 0;)
+			assert(size == ((struct fuse_out_header *)reply)->len);
 	}
 }
 
 static void serve(int scratch, unsigned flags, const struct stat *before, struct input *input)
 {
+	char path[32];
 	struct share share = {
 		.path = "share",
 		.read_only = flags & FLAG_READ_ONLY,
+		.is_root = (flags & FLAG_READ_ONLY) && (flags & FLAG_ROOT),
 		.submounts = &(struct submount){ { before[2].st_dev, before[2].st_ino }, true },
 		.nr_submounts = 1,
 		.id = SERVER_ID
 	};
-	struct server server = { .share = &share, .nodes.max_fds = flags & FLAG_FEW_FDS ? 1 : 99 };
+	struct server server = {
+		.share = &share,
+		.tree = { path, 0, { before[4].st_dev, before[4].st_ino }, -1, -1 },
+		.max_fds = flags & FLAG_FEW_FDS ? 3 : 99
+	};
 	struct error error;
 	int ends[2];
 
 	if (socketpair(AF_UNIX, SOCK_SEQPACKET, 0, ends) || chdir("/proc/self/fd"))
 		abort();
+	snprintf(path, sizeof(path), "%d/share", scratch);
 	server.socket = ends[0];
 	expect_success(server_open(&server, openat(scratch, "share", O_PATH), &error), &error);
 	converse(&server, ends[1], input);
-	assert(!nodes_find(&server.nodes, &before[0]) && !nodes_find(&server.nodes, &before[1]));
+	for (uint64_t number = 0; number < server.nodes.size; number++) {
+		const struct node *node = nodes_at(&server.nodes, number);
+
+		assert(!node ||
+		       (!is_file(node->file, &before[0]) && !is_file(node->file, &before[1])));
+	}
 	server_close(&server);
 	close(ends[1]);
 }

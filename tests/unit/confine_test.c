@@ -86,10 +86,11 @@ static void on_every_host(void (*attempt)(void))
 static int confine(bool read_only)
 {
 	static const int calls[] = { SYS_unlinkat, SYS_mknodat };
+	struct tree tree = { .path = share, .flags = read_only ? TREE_READ_ONLY : 0 };
 	struct error error;
 	int top;
 
-	if (confine_to_share(share, read_only ? CONFINE_READ_ONLY : 0, &top, &error))
+	if (confine_to_share(&tree, &top, &error))
 		_exit(REFUSED);
 	expect(!confine_calls(calls, ARRAY_SIZE(calls), read_only, &error));
 	return top;

@@ -19,7 +19,9 @@ vmm_package(
         "share/files.c",
         "share/names.c",
         "share/nodes.c",
+        "share/revalidate.c",
         "share/server.c",
+        "tree.c",
     ],
     # Only clients use these. As shared libraries they would add to every pool's RSS.
     linkopts = [

@@ -19,7 +19,8 @@
 #define RESOLVER "/etc/resolv.conf"
 #define OWN_FILES "/proc/self/fd"
 /* What a file server needs to act as the guest's root does. */
-#define OWNER_CAPABILITIES (BIT(CAP_CHOWN) | BIT(CAP_DAC_OVERRIDE) | BIT(CAP_FOWNER))
+#define OWNER_CAPABILITIES                                                                         \
+	(BIT(CAP_CHOWN) | BIT(CAP_DAC_OVERRIDE) | BIT(CAP_FOWNER) | BIT(CAP_FSETID))
 
 #define ACCESS_READ (LANDLOCK_ACCESS_FS_READ_FILE | LANDLOCK_ACCESS_FS_READ_DIR)
 #define ACCESS_NEVER                                                                               \
@@ -35,18 +36,23 @@ static bool write_text(const char *path, const char *text)
 	return written;
 }
 
-static bool enter_namespace(void)
+/* An ordinary user needs this to make a mount namespace. */
+static bool enter_user_namespace(void)
 {
 	char users[32], groups[32];
 
 	snprintf(users, sizeof(users), "0 %u 1", geteuid());
 	snprintf(groups, sizeof(groups), "0 %u 1", getegid());
-	if (unshare(CLONE_NEWNS) &&
-	    (!geteuid() || unshare(CLONE_NEWUSER | CLONE_NEWNS) ||
-	     !write_text("/proc/self/setgroups", "deny") ||
-	     !write_text("/proc/self/uid_map", users) || !write_text("/proc/self/gid_map", groups)))
-		return false;
-	return !mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL);
+	return !geteuid() ||
+	       (!unshare(CLONE_NEWUSER) && write_text("/proc/self/setgroups", "deny") &&
+		write_text("/proc/self/uid_map", users) &&
+		write_text("/proc/self/gid_map", groups));
+}
+
+static bool enter_namespace(void)
+{
+	return enter_user_namespace() && !unshare(CLONE_NEWNS) &&
+	       !mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL);
 }
 
 static int landlock(const char *path, uint64_t access, struct error *error)
@@ -68,6 +74,7 @@ static int landlock(const char *path, uint64_t access, struct error *error)
 	return ret;
 }
 
+/* CAP_FSETID is at most permitted, and not in effect. */
 static int keep_capabilities(uint32_t kept, struct error *error)
 {
 	struct __user_cap_header_struct header = { _LINUX_CAPABILITY_VERSION_3, 0 };
@@ -75,58 +82,39 @@ static int keep_capabilities(uint32_t kept, struct error *error)
 
 	if (syscall(SYS_capget, &header, sets))
 		return fail_errno(error, "capget");
-	sets[0] = (struct __user_cap_data_struct){ sets[0].effective & kept,
+	sets[0] = (struct __user_cap_data_struct){ sets[0].effective & kept & ~BIT(CAP_FSETID),
 						   sets[0].permitted & kept, 0 };
 	sets[1] = (struct __user_cap_data_struct){ 0 };
 	return syscall(SYS_capset, &header, sets) ? fail_errno(error, "capset") : 0;
 }
 
-static void cover_system_directories(void)
+static int confine_by_landlock(const struct tree *tree, int *top, struct error *error)
 {
-	static const char *const names[] = { "dev", "proc", "sys", "run" };
-	struct stat status;
-
-	for (size_t i = 0; i < ARRAY_SIZE(names); i++)
-		if (!lstat(names[i], &status) && S_ISDIR(status.st_mode))
-			mount("none", names[i], "tmpfs", MS_RDONLY, "mode=755");
+	*top = open(tree->path, O_PATH | O_DIRECTORY);
+	if ((*top < 0 && errno == ENOTDIR) || (tree->flags & TREE_FLAT))
+		return fail(error, ENOTSUP, "cannot share %s without a mount namespace",
+			    tree->path);
+	if (*top < 0 || chdir(OWN_FILES))
+		return fail_errno(error, "cannot share %s", tree->path);
+	return landlock(tree->path,
+			tree->flags & TREE_READ_ONLY ? ACCESS_READ : ACCESS_ALL & ~ACCESS_NEVER,
+			error);
 }
 
-/* From the root of a tree that is mounted nowhere, ".." leads nowhere. Its descriptor must stay. */
-static int detach(const char *path, unsigned how, bool is_file, int *top, struct error *error)
+int confine_to_share(struct tree *tree, int *top, struct error *error)
 {
-	struct mount_attr flags = { .attr_set = MOUNT_ATTR_NODEV | MOUNT_ATTR_NOSUID |
-						(how & CONFINE_READ_ONLY ? MOUNT_ATTR_RDONLY : 0) };
-	int own_files = open_tree(AT_FDCWD, OWN_FILES, OPEN_TREE_CLONE);
+	int own_files = -1;
 
-	if (own_files < 0 || (!is_file && chdir(path)))
-		return fail_errno(error, "cannot share %s", path);
-	if (how & CONFINE_ROOT)
-		cover_system_directories();
-	*top = open_tree(AT_FDCWD, is_file ? path : ".",
-			 OPEN_TREE_CLONE | (how & CONFINE_FLAT ? 0 : AT_RECURSIVE));
-	if (*top < 0 ||
-	    mount_setattr(*top, "", AT_EMPTY_PATH | AT_RECURSIVE, &flags, sizeof(flags)) ||
-	    fchdir(is_file ? own_files : *top) || chroot(".") || fchdir(own_files))
-		return fail_errno(error, "cannot confine the file server to %s", path);
-	return 0;
-}
+	tree->file = file_identify(tree->path);
+	tree->mounter = tree->mount_table = -1;
 
-int confine_to_share(const char *path, unsigned how, int *top, struct error *error)
-{
-	struct stat status;
-	bool is_file = !stat(path, &status) && !S_ISDIR(status.st_mode);
-	int ret;
+	int ret = enter_user_namespace() ? tree_start(tree, top, &own_files, error) : -ENOTSUP;
 
-	if (enter_namespace())
-		ret = detach(path, how, is_file, top, error);
-	else if (is_file || (how & CONFINE_FLAT))
-		ret = fail(error, ENOTSUP, "cannot share %s without a mount namespace", path);
-	else if ((*top = open(path, O_PATH | O_DIRECTORY)) < 0 || chdir(OWN_FILES))
-		ret = fail_errno(error, "cannot share %s", path);
-	else
-		ret = landlock(path,
-			       how & CONFINE_READ_ONLY ? ACCESS_READ : ACCESS_ALL & ~ACCESS_NEVER,
-			       error);
+	/* The descriptor own_files must stay open, or its mount would go. */
+	if (ret == -ENOTSUP)
+		ret = confine_by_landlock(tree, top, error);
+	else if (!ret && (fchdir(own_files) || chroot(".")))
+		ret = fail_errno(error, "cannot confine the file server to %s", tree->path);
 	return ret ? ret : keep_capabilities(OWNER_CAPABILITIES, error);
 }
 

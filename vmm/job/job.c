@@ -181,6 +181,18 @@ static uint64_t key_of(const struct job_share *each)
 		    share->nr_submounts * sizeof(share->submounts[0]));
 }
 
+static void send_origin(const struct job_share *each, struct channel *channel)
+{
+	const uint64_t traits[] = { file_identify("/proc/self/ns/mnt").inode, getegid() };
+	struct origin_message message = { share_inode(each->file, file_identify("/").device),
+					  geteuid(), hash(0, traits, sizeof(traits)) };
+	gid_t groups[256];
+	int nr_groups = getgroups(ARRAY_SIZE(groups), groups);
+
+	message.view = hash(message.view, groups, MAX(nr_groups, 0) * sizeof(groups[0]));
+	channel_send_parts(channel, MESSAGE_ORIGIN, &message, sizeof(message), each->share.path);
+}
+
 /*
  * Sends a variable, unless one from `later` on has the same name. NAME alone has the caller's
  * value.
@@ -255,6 +267,8 @@ void job_send(const struct job *job, struct start_message start, unsigned agent_
 
 		helper_resume(&each->server);
 		channel_send_parts(channel, MESSAGE_SHARE, &message, sizeof(message), each->at);
+		if (agent_version > 1 && !job->config->kind)
+			send_origin(each, channel);
 	}
 	if (agent_version > 1)
 		send_options(job->config, channel);

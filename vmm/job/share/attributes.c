@@ -1,35 +1,64 @@
 /* A file's status, owner and extended attributes. */
 #include <fcntl.h>
+#include <linux/capability.h>
 #include <linux/limits.h>
 #include <sys/statvfs.h>
+#include <sys/syscall.h>
 #include <sys/xattr.h>
 #include <unistd.h>
 
 #include "vmm/job/share/server.h"
 
-#define SHARE_TIMEOUT_SECONDS 1
 #define ROOT_TIMEOUT_SECONDS 86400
 /* Other namespaces could give a file privileges on the host, or mislead the guest's overlay. */
 #define XATTR_PREFIX "user."
 
-double attributes_timeout(const struct server *server)
+double attributes_tell(const struct server *server, struct node *node, const struct stat *status)
 {
-	return server->share->is_root ? ROOT_TIMEOUT_SECONDS : SHARE_TIMEOUT_SECONDS;
-}
-
-/* To the guest all shares are one device, so the host's devices must differ in their inodes. */
-uint64_t attributes_inode(const struct server *server, uint64_t device, uint64_t inode)
-{
-	return inode ^ (device ^ server->usual_device) << 44;
+	/* Nobody checks a file that has left the root, so its holders must ask by themselves. */
+	if (server->share->is_root)
+		return node->is_gone ? SHARE_TIMEOUT_MS / 1e3 : ROOT_TIMEOUT_SECONDS;
+	node->version = version_of(status);
+	node->told_ms = now_ms();
+	return SHARE_TIMEOUT_MS / 1e3;
 }
 
 void attributes_present(const struct server *server, const struct node *node, struct stat *status)
 {
-	status->st_ino = attributes_inode(server, status->st_dev, status->st_ino);
+	status->st_ino = share_inode((struct file_id){ status->st_dev, status->st_ino },
+				     server->usual_device);
 	if (!server->keeps_owners) {
 		status->st_uid = node->has_owner ? node->uid : 0;
 		status->st_gid = node->has_owner ? node->gid : 0;
 	}
+}
+
+/*
+ * Without CAP_FSETID, Linux drops the set-group-ID bit of a file whose group is not one of ours.
+ * With it, a write would keep the set-ID bits. So it is in effect only while it is needed.
+ */
+static void use_fsetid(bool is_used)
+{
+	struct __user_cap_header_struct header = { _LINUX_CAPABILITY_VERSION_3, 0 };
+	struct __user_cap_data_struct sets[2];
+
+	if (syscall(SYS_capget, &header, sets))
+		return;
+	sets[0].effective &= ~BIT(CAP_FSETID);
+	sets[0].effective |= is_used ? sets[0].permitted & BIT(CAP_FSETID) : 0;
+	syscall(SYS_capset, &header, sets);
+}
+
+int attributes_set_mode(struct server *server, struct node *node, mode_t mode)
+{
+	int ret = node->type == S_IFLNK ? -EOPNOTSUPP : node_fd(&server->nodes, node);
+
+	if (ret < 0)
+		return ret;
+	use_fsetid(true);
+	ret = checked(chmod(FD_PATH(ret), mode & ALLPERMS));
+	use_fsetid(false);
+	return ret;
 }
 
 int attributes_set_owner(struct server *server, struct node *node, uid_t uid, gid_t gid)
@@ -38,9 +67,11 @@ int attributes_set_owner(struct server *server, struct node *node, uid_t uid, gi
 	int ret = node_fd(&server->nodes, node);
 
 	/* Even a change to the same owner drops the set-user-ID bit, as the guest expects. */
+	use_fsetid(true);
 	if (ret >= 0)
 		ret = checked(fchownat(ret, "", server->keeps_owners ? uid : same,
 				       server->keeps_owners ? gid : same, AT_EMPTY_PATH));
+	use_fsetid(false);
 	if (!ret && !server->keeps_owners) {
 		node->uid = uid == same ? node->uid : uid;
 		node->gid = gid == same ? node->gid : gid;
@@ -57,12 +88,15 @@ static void get_status(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
 	int ret = server_node(server, id, TO_READ, &node);
 
 	(void)file;
-	if (ret < 0 || (ret = checked(fstat(ret, &status)))) {
+	if (!node || (ret = node_status(&server->nodes, node, &status))) {
 		reply_status(request, ret);
 		return;
 	}
+
+	double timeout = attributes_tell(server, node, &status);
+
 	attributes_present(server, node, &status);
-	fuse_reply_attr(request, &status, attributes_timeout(server));
+	fuse_reply_attr(request, &status, timeout);
 }
 
 static int set_size(struct server *server, struct node *node, off_t size,
@@ -101,9 +135,7 @@ static int change_status(struct server *server, struct node *node, const struct 
 			server, node, changes & FUSE_SET_ATTR_UID ? wanted->st_uid : (uid_t)-1,
 			changes & FUSE_SET_ATTR_GID ? wanted->st_gid : (gid_t)-1);
 	if (!ret && (changes & FUSE_SET_ATTR_MODE))
-		ret = node->type == S_IFLNK
-			      ? -EOPNOTSUPP
-			      : checked(chmod(FD_PATH(node->fd), wanted->st_mode & ALLPERMS));
+		ret = attributes_set_mode(server, node, wanted->st_mode);
 	if (!ret && (changes & FUSE_SET_ATTR_SIZE))
 		ret = set_size(server, node, wanted->st_size, file);
 	if (!ret && (changes & (FUSE_SET_ATTR_ATIME | FUSE_SET_ATTR_MTIME)))
@@ -166,9 +198,15 @@ static void reply_xattr(fuse_req_t request, int size, size_t room)
 static void get_xattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t room)
 {
 	struct server *server = fuse_req_userdata(request);
-	int ret = find_xattr(request, id, name, TO_READ);
+	int ret = 0;
 
-	if (ret >= 0)
+	if (!strcmp(name, FS_XATTR_CHANGES))
+		ret = revalidate_files(server, room);
+	else if (!strcmp(name, FS_XATTR_UNUSED))
+		server->is_unused = true;
+	else if (!strcmp(name, FS_XATTR_NO_SYNC))
+		server->skips_sync = true;
+	else if ((ret = find_xattr(request, id, name, TO_READ)) >= 0)
 		ret = checked(getxattr(FD_PATH(ret), name, server->reply, XATTR_SIZE_MAX));
 	reply_xattr(request, ret, room);
 }

@@ -33,30 +33,90 @@ static void track_open(struct server *server, struct node *node, int fd,
 	}
 	server->open_files[fd] = node;
 	node->nr_open++;
+	server->nr_open_files++;
 	file->fh = fd;
-	file->keep_cache = server->share->is_root;
 	file->noflush = (file->flags & O_ACCMODE) == O_RDONLY;
 }
 
-static int open_node(struct server *server, fuse_ino_t id, mode_t type, struct fuse_file_info *file)
+/*
+ * Lets the guest keep a root's pages if the file is as it was when they were read. If the guest's
+ * status of it is out of date, ESTALE has Linux look it up again and retry, but only once.
+ */
+static int check_cache(fuse_req_t request, struct node *node, struct fuse_file_info *file)
 {
+	struct server *server = fuse_req_userdata(request);
+	bool *was_refused = &server->was_refused[(unsigned)fuse_req_ctx(request)->pid %
+						 ARRAY_SIZE(server->was_refused)];
+	struct stat status;
+
+	if (fstat(node->fd, &status))
+		return negative_errno();
+
+	struct version now = version_of(&status);
+
+	*was_refused = !*was_refused && server->is_checked && !node->is_gone &&
+		       versions_look_different(&node->version, &now);
+	if (*was_refused)
+		return -ESTALE;
+	file->keep_cache = now.ctime_ns && now.ctime_ns == node->cached_ctime_ns;
+	node->cached_ctime_ns = now.ctime_ns;
+	return 0;
+}
+
+/*
+ * Before the guest's overlay changes a file of the root, it opens it: to copy it, or with no flags
+ * at all to ask for its attributes. That must work even if the client may not read it.
+ */
+static bool can_do_without_file(const struct node *node, int error,
+				const struct fuse_file_info *file)
+{
+	if (node->type == S_IFDIR)
+		return error == -EACCES || error == -ENOENT;
+	return error == -EACCES && (!node->version.size || !file->flags);
+}
+
+static int open_node(fuse_req_t request, fuse_ino_t id, mode_t type, struct fuse_file_info *file)
+{
+	struct server *server = fuse_req_userdata(request);
 	int flags = type == S_IFDIR ? O_RDONLY : file->flags & KEPT_FLAGS;
+	bool is_root = server->share->is_root;
 	struct node *node;
-	int fd =
+	int ret =
 		server_node(server, id, flags & (O_ACCMODE | O_TRUNC) ? TO_CHANGE : TO_READ, &node);
 
-	if (fd >= 0 && node->type != type)
+	if (!node)
+		return ret;
+	if (node->type != type)
 		return type == S_IFDIR ? -ENOTDIR : node->type == S_IFDIR ? -EISDIR : -EACCES;
-	if (fd >= 0)
-		fd = checked(open(FD_PATH(fd), flags | O_CLOEXEC));
-	if (fd >= 0)
-		track_open(server, node, fd, file);
-	return MIN(fd, 0);
+	if (ret >= 0 && is_root && type == S_IFREG)
+		ret = check_cache(request, node, file);
+	if (ret >= 0)
+		ret = server->is_full ? -EMFILE
+				      : checked(open(FD_PATH(node->fd), flags | O_CLOEXEC));
+	if (ret >= 0)
+		track_open(server, node, ret, file);
+	else if (is_root && can_do_without_file(node, ret, file))
+		file->fh = NO_FILE;
+	else
+		return ret;
+	return 0;
+}
+
+void files_reopen(struct server *server)
+{
+	for (int fd = 0; (size_t)fd < server->max_open_files; fd++) {
+		const struct node *node = server->open_files[fd];
+		int again = node ? open(FD_PATH(node->fd), fcntl(fd, F_GETFL) & KEPT_FLAGS) : -1;
+
+		if (again >= 0)
+			dup2(again, fd);
+		close_fd(again);
+	}
 }
 
 static void reply_open(fuse_req_t request, fuse_ino_t id, mode_t type, struct fuse_file_info *file)
 {
-	int ret = open_node(fuse_req_userdata(request), id, type, file);
+	int ret = open_node(request, id, type, file);
 
 	if (ret)
 		reply_status(request, ret);
@@ -74,12 +134,19 @@ static void open_directory(fuse_req_t request, fuse_ino_t id, struct fuse_file_i
 	reply_open(request, id, S_IFDIR, file);
 }
 
+static bool is_unnamed(const struct fuse_file_info *file)
+{
+	return (file->flags & O_TMPFILE) == O_TMPFILE;
+}
+
 static int create_file(fuse_req_t request, struct node *parent, const char *name, mode_t mode,
 		       struct fuse_file_info *file, struct fuse_entry_param *entry)
 {
 	struct server *server = fuse_req_userdata(request);
-	int flags = (file->flags & KEPT_FLAGS) | O_CREAT | O_EXCL | O_CLOEXEC;
-	int fd = checked(openat(parent->fd, name, flags, mode & ALLPERMS));
+	int flags = (file->flags & KEPT_FLAGS) | (is_unnamed(file) ? O_TMPFILE : O_CREAT | O_EXCL);
+	int fd = server->is_full ? -EMFILE
+				 : checked(openat(parent->fd, is_unnamed(file) ? "." : name,
+						  flags | O_CLOEXEC, mode & ALLPERMS));
 	struct node *node;
 
 	/*
@@ -90,7 +157,7 @@ static int create_file(fuse_req_t request, struct node *parent, const char *name
 	if (fd < 0)
 		return fd;
 
-	int ret = names_adopt(request, parent, name, entry);
+	int ret = names_adopt(request, parent, name, is_unnamed(file) ? fd : -1, mode, entry);
 
 	if (ret >= 0 && (ret = server_node(server, entry->ino, TO_READ, &node)) < 0)
 		names_forget(server, entry->ino, 1);
@@ -106,6 +173,11 @@ static void create(fuse_req_t request, fuse_ino_t id, const char *name, mode_t m
 {
 	struct fuse_entry_param entry = { 0 };
 	struct node *parent;
+
+	/* Any name will do, since a node is found again only under a name that leads to it. */
+	if (is_unnamed(file))
+		name = "(unnamed)";
+
 	int ret = names_directory(fuse_req_userdata(request), id, name, TO_CHANGE, &parent);
 
 	if (ret >= 0)
@@ -124,7 +196,7 @@ static void flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file
 	(void)id;
 	if (fd >= 0)
 		fd = checked(dup(fd));
-	reply_status(request, fd < 0 ? fd : checked(close(fd)));
+	reply_status(request, file->fh == NO_FILE ? 0 : fd < 0 ? fd : checked(close(fd)));
 }
 
 static void release(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
@@ -133,11 +205,12 @@ static void release(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *fi
 	struct node *node = node_of(server, file);
 
 	(void)id;
-	reply_status(request, node ? 0 : -EBADF);
+	reply_status(request, node || file->fh == NO_FILE ? 0 : -EBADF);
 	if (!node)
 		return;
 	close((int)file->fh);
 	server->open_files[file->fh] = NULL;
+	server->nr_open_files--;
 	node->nr_open--;
 	node_release(&server->nodes, node);
 }
@@ -155,9 +228,12 @@ static void read_file(fuse_req_t request, fuse_ino_t id, size_t size, off_t offs
 {
 	struct server *server = fuse_req_userdata(request);
 	int fd = size > FS_MAX_DATA_BYTES ? -EINVAL : files_find(server, file, S_IFREG);
+	struct node *node;
 
-	(void)id;
-	reply_data(request, fd < 0 ? fd : checked(pread(fd, server->reply, size, offset)));
+	if (file->fh == NO_FILE && server_node(server, id, TO_READ, &node) >= 0)
+		reply_data(request, node->version.size ? -EACCES : 0);
+	else
+		reply_data(request, fd < 0 ? fd : checked(pread(fd, server->reply, size, offset)));
 }
 
 /* Writes in append mode go to the end that the host knows, in case another guest appends too. */
@@ -206,6 +282,43 @@ static void synchronize(fuse_req_t request, fuse_ino_t id, int data_only,
 	reply_status(request, fd < 0 ? fd : checked(data_only ? fdatasync(fd) : fsync(fd)));
 }
 
+static int sync_file_system(struct server *server, struct node *node)
+{
+	int fd = node_fd(&server->nodes, node);
+
+	/* The host has unmounted it, and so synced it. */
+	if (fd == -ESTALE)
+		return 0;
+	if (fd >= 0)
+		fd = checked(open(FD_PATH(fd), O_RDONLY | O_CLOEXEC));
+
+	int ret = fd < 0 ? fd : checked(syncfs(fd));
+
+	close_fd(fd);
+	return ret;
+}
+
+/* Version 1 of the agent syncs after every command that ends its guest, and would wait for this. */
+int files_sync(struct server *server)
+{
+	int first_error = 0;
+
+	if (!server->is_checked || server->skips_sync || server->share->read_only)
+		return 0;
+	for (uint64_t number = 0; number < server->nodes.size; number++) {
+		struct node *node = nodes_at(&server->nodes, number);
+
+		if (node && (!number || node->is_kept) &&
+		    (node->type == S_IFDIR || node->type == S_IFREG)) {
+			int ret = sync_file_system(server, node);
+
+			first_error = first_error ? first_error : ret;
+			server_trim(server);
+		}
+	}
+	return first_error;
+}
+
 static void allocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offset, off_t size,
 		     struct fuse_file_info *file)
 {
@@ -240,7 +353,9 @@ static size_t add_entry(fuse_req_t request, struct node *directory, const struct
 	    fuse_add_direntry_plus(request, NULL, 0, name, &entry, 0) > room ||
 	    names_look_up(server, directory, name, &entry))
 		entry.attr = (struct stat){
-			.st_ino = attributes_inode(server, directory->file.device, found->d_ino),
+			.st_ino = share_inode(
+				(struct file_id){ directory->file.device, found->d_ino },
+				server->usual_device),
 			.st_mode = DTTOIF(found->d_type),
 		};
 	return with_attributes
@@ -260,6 +375,8 @@ static void list(fuse_req_t request, size_t size, off_t offset, struct fuse_file
 		ret = lseek(ret, offset, SEEK_SET) < 0
 			      ? negative_errno()
 			      : checked(getdents64(ret, found, sizeof(found)));
+	if (file->fh == NO_FILE)
+		ret = 0;
 	for (int at = 0; at < ret;) {
 		const struct dirent64 *entry = (void *)(found + at);
 		size_t needed = add_entry(request, node_of(server, file), entry,
@@ -269,6 +386,7 @@ static void list(fuse_req_t request, size_t size, off_t offset, struct fuse_file
 			break;
 		used += needed;
 		at += entry->d_reclen;
+		server_trim(server);
 	}
 	reply_data(request, ret < 0 ? ret : (int)used);
 }

@@ -1,18 +1,11 @@
 /* Finding, making, moving and removing the entries of directories. */
 #include <fcntl.h>
 #include <limits.h>
-#include <linux/magic.h>
-#include <sys/statfs.h>
 #include <unistd.h>
 
 #include "vmm/job/share/server.h"
 
-static bool is_file(struct file_id id, const struct stat *status)
-{
-	return id.device == status->st_dev && id.inode == status->st_ino;
-}
-
-static bool is_fence(const struct share *share, const struct stat *status, bool read_only)
+static bool is_submount(const struct share *share, const struct stat *status, bool read_only)
 {
 	for (unsigned i = 0; i < share->nr_submounts; i++)
 		if (is_file(share->submounts[i].directory, status) &&
@@ -21,74 +14,74 @@ static bool is_fence(const struct share *share, const struct stat *status, bool 
 	return false;
 }
 
-/* Wherever these are mounted, they lead to the memory of the pool and of the host. */
-static bool is_kernel_mount(int directory, const char *name)
-{
-	int fd = openat(directory, name, O_PATH | O_NOFOLLOW | O_CLOEXEC);
-	struct statfs file_system;
-
-	if (fd < 0)
-		return true;
-
-	bool is_kernel = fstatfs(fd, &file_system) || file_system.f_type == PROC_SUPER_MAGIC ||
-			 file_system.f_type == SYSFS_MAGIC;
-
-	close(fd);
-	return is_kernel;
-}
-
 static void describe(struct server *server, struct node *node, struct fuse_entry_param *entry)
 {
 	entry->ino = (uint64_t)server->share->id << FS_SERVER_SHIFT | node->number;
 	entry->generation = node->generation;
-	entry->attr_timeout = entry->entry_timeout = attributes_timeout(server);
+	entry->attr_timeout = entry->entry_timeout = attributes_tell(server, node, &entry->attr);
 	attributes_present(server, node, &entry->attr);
 }
 
-static int find(struct server *server, struct node *parent, const char *name, bool is_new,
-		struct stat *status, struct node **found)
+/* Takes over fd. */
+static struct node *count_lookup(struct server *server, struct node *parent, const char *name,
+				 int fd, const struct stat *status, bool is_new)
 {
-	if (fstatat(parent->fd, name, status, AT_SYMLINK_NOFOLLOW))
-		return negative_errno();
-	if (is_file(server->share->hidden, status) ||
-	    (server->share->is_root && !parent->number &&
-	     (!strcmp(name, "dev") || !strcmp(name, "run"))) ||
-	    (status->st_dev != parent->file.device && S_ISDIR(status->st_mode) &&
-	     is_kernel_mount(parent->fd, name)))
-		return -ENOENT;
-	*found = nodes_look_up(&server->nodes, parent, name, status, is_new);
-	(*found)->read_only |= parent->read_only || is_fence(server->share, status, true);
-	return 0;
+	struct node *node = nodes_look_up(&server->nodes, parent, name, fd, status, is_new);
+
+	node->read_only |= parent->read_only || is_submount(server->share, status, true);
+	node->is_kept |= !node->read_only && node->file.device != parent->file.device;
+	return node;
 }
 
 int names_look_up(struct server *server, struct node *parent, const char *name,
 		  struct fuse_entry_param *entry)
 {
-	struct node *node;
-	int ret = find(server, parent, name, false, &entry->attr, &node);
+	struct nodes *nodes = &server->nodes;
+	struct node *node = nodes->follows_names ? nodes_find_name(nodes, parent, name) : NULL;
+	int ret;
 
-	if (!ret)
-		describe(server, node, entry);
-	return ret;
+	if (node && node->nr_lookups && !node->is_gone) {
+		ret = node_status(nodes, node, &entry->attr);
+		node->nr_lookups += !ret;
+	} else if ((ret = nodes_open(nodes, parent, name, &entry->attr)) >= 0) {
+		node = count_lookup(server, parent, name, ret, &entry->attr, false);
+	}
+	if (ret < 0)
+		return ret;
+	describe(server, node, entry);
+	return 0;
 }
 
-int names_adopt(fuse_req_t request, struct node *parent, const char *name,
+int names_adopt(fuse_req_t request, struct node *parent, const char *name, int unnamed, mode_t mode,
 		struct fuse_entry_param *entry)
 {
 	const struct fuse_ctx *user = fuse_req_ctx(request);
 	struct server *server = fuse_req_userdata(request);
+	int fd = unnamed < 0 ? nodes_open(&server->nodes, parent, name, &entry->attr)
+			     : checked(fstat(unnamed, &entry->attr)
+					       ? -1
+					       : open(FD_PATH(unnamed), O_PATH | O_CLOEXEC));
 	struct stat directory;
-	struct node *node;
-	int ret = find(server, parent, name, true, &entry->attr, &node);
 
-	if (ret)
-		return ret;
-	if ((user->uid || user->gid || parent->has_owner) && !fstat(parent->fd, &directory)) {
+	if (fd < 0)
+		return fd;
+
+	struct node *node = count_lookup(server, parent, name, fd, &entry->attr, true);
+	bool is_given =
+		(user->uid || user->gid || parent->has_owner) && !fstat(parent->fd, &directory);
+	/* Linux drops these bits when the owner changes, or if the group is not one of ours. */
+	bool has_set_id = node->type == S_IFREG && (mode & (S_ISUID | S_ISGID));
+
+	if (is_given) {
 		attributes_present(server, parent, &directory);
-		attributes_set_owner(server, node, user->uid,
-				     directory.st_mode & S_ISGID ? directory.st_gid : user->gid);
-		fstat(node->fd, &entry->attr);
+		has_set_id &= !attributes_set_owner(server, node, user->uid,
+						    directory.st_mode & S_ISGID ? directory.st_gid
+										: user->gid);
 	}
+	if (has_set_id)
+		attributes_set_mode(server, node, mode);
+	if (is_given || has_set_id)
+		fstat(node->fd, &entry->attr);
 	describe(server, node, entry);
 	return 0;
 }
@@ -131,15 +124,10 @@ static void look_up(fuse_req_t request, fuse_ino_t id, const char *name)
 
 	if (id == FUSE_ROOT_ID) {
 		server->is_claimed = true;
-		ret = checked(fstat(top->fd, &entry.attr));
+		ret = node_status(&server->nodes, top, &entry.attr);
 		describe(server, top, &entry);
 	} else if ((ret = names_directory(server, id, name, TO_READ, &parent)) >= 0) {
 		ret = names_look_up(server, parent, name, &entry);
-	}
-	/* The guest may cache that the name is missing. */
-	if (ret == -ENOENT && server->share->is_root) {
-		entry = (struct fuse_entry_param){ .entry_timeout = attributes_timeout(server) };
-		ret = 0;
 	}
 	reply_entry(request, ret, &entry);
 }
@@ -166,7 +154,8 @@ static void make(fuse_req_t request, fuse_ino_t id, const char *name, mode_t mod
 		ret = checked(mknodat(ret, name, mode, 0));
 	else if (ret >= 0)
 		ret = -EPERM;
-	reply_entry(request, ret ? ret : names_adopt(request, parent, name, &entry), &entry);
+	reply_entry(request, ret ? ret : names_adopt(request, parent, name, -1, mode, &entry),
+		    &entry);
 }
 
 static void make_node(fuse_req_t request, fuse_ino_t id, const char *name, mode_t mode,
@@ -212,7 +201,7 @@ static int prepare_removal(struct server *server, fuse_ino_t id, const char *nam
 
 	if (fd < 0 || fstatat(fd, name, &status, AT_SYMLINK_NOFOLLOW))
 		return fd;
-	if (is_fence(server->share, &status, false) || is_file(server->share->hidden, &status))
+	if (is_submount(server->share, &status, false) || is_file(server->share->hidden, &status))
 		return -EBUSY;
 
 	struct node *node = nodes_find(&server->nodes, &status);
@@ -235,15 +224,18 @@ static void remove_file(fuse_req_t request, fuse_ino_t id, const char *name)
 	remove_entry(request, id, name, 0);
 }
 
+/* Removing the server's own directory releases it. A loop device may still have a file open. */
 static void remove_directory(fuse_req_t request, fuse_ino_t id, const char *name)
 {
 	struct server *server = fuse_req_userdata(request);
 
-	server->is_released = id == FUSE_ROOT_ID;
-	if (server->is_released)
-		reply_status(request, 0);
-	else
+	if (id != FUSE_ROOT_ID) {
 		remove_entry(request, id, name, AT_REMOVEDIR);
+		return;
+	}
+	server->is_unused = true;
+	server->is_released = !server->is_checked || !server->nr_open_files;
+	reply_status(request, server->is_released ? 0 : -EBUSY);
 }
 
 static void note_name(struct server *server, struct node *parent, const char *name)

@@ -8,6 +8,7 @@
 
 /* Zeros after a request: enough for any of its structures, and to end its names. */
 #define PADDING_BYTES 256
+#define MAX_CACHED_FDS 16384
 
 static const uint64_t served_opcodes =
 	BIT(FUSE_LOOKUP) | BIT(FUSE_FORGET) | BIT(FUSE_GETATTR) | BIT(FUSE_SETATTR) |
@@ -38,6 +39,13 @@ int server_node(struct server *server, fuse_ino_t id, enum intent intent, struct
 	if (!*node)
 		return -ESTALE;
 	return intent == TO_CHANGE && (*node)->read_only ? -EROFS : node_fd(&server->nodes, *node);
+}
+
+void server_trim(struct server *server)
+{
+	unsigned room = excess(server->max_fds, server->nr_open_files);
+
+	server->is_full = nodes_trim(&server->nodes, MIN(room, MAX_CACHED_FDS)) > room;
 }
 
 bool server_has_data(const struct server *server, const char *data, size_t size)
@@ -98,7 +106,8 @@ int server_open(struct server *server, int top, struct error *error)
 	if (file_system.f_type == PROC_SUPER_MAGIC || file_system.f_type == SYSFS_MAGIC)
 		return fail(error, EPERM, "cannot share %s, which is the host kernel's own",
 			    server->share->path);
-	nodes_init(&server->nodes, top, &status)->read_only = server->share->read_only;
+	nodes_init(&server->nodes, server->share, &server->tree, top, &status)->read_only =
+		server->share->read_only;
 	server->request = must(malloc(FS_MAX_MESSAGE_BYTES + PADDING_BYTES));
 	server->reply = must(malloc(FS_MAX_DATA_BYTES));
 	start_session(server);
@@ -113,8 +122,30 @@ void server_close(struct server *server)
 	free(server->open_files);
 	nodes_clear(&server->nodes);
 	fuse_session_destroy(server->session);
+	free(server->changes.bytes);
 	free(server->request);
 	free(server->reply);
+}
+
+static void send_header(const struct server *server, uint64_t unique, int error)
+{
+	struct fuse_out_header header = { sizeof(header), error, unique };
+
+	(void)!write(server->socket, &header, sizeof(header));
+}
+
+/* An idle root has no descriptors, and so keeps none of the host's files or mounts alive. */
+static void update_idle(struct server *server)
+{
+	bool is_idle = server->is_unused && !server->nr_open_files;
+
+	if (is_idle && server->share->is_root) {
+		nodes_trim(&server->nodes, 0);
+		node_close(&server->nodes, nodes_at(&server->nodes, 0));
+	}
+	if (is_idle != server->is_idle)
+		send_header(server, 0, is_idle ? FS_NOTICE_IDLE : FS_NOTICE_BUSY);
+	server->is_idle = is_idle;
 }
 
 bool server_serve(struct server *server)
@@ -127,15 +158,21 @@ bool server_serve(struct server *server)
 	header->len = size;
 	server->request_end = server->request + size;
 	memset(server->request_end, 0, PADDING_BYTES);
-	nodes_trim(&server->nodes);
-	if (header->opcode < 64 && (served_opcodes & BIT(header->opcode))) {
+	server_trim(server);
+	/* libfuse does not know this one. It is laid out as CREATE, and has O_TMPFILE in its flags.
+	 */
+	if (header->opcode == FUSE_TMPFILE)
+		header->opcode = FUSE_CREATE;
+	if (header->opcode < 64 && (served_opcodes & BIT(header->opcode)))
 		process(server, header, size);
-	} else {
-		struct fuse_out_header reply = { sizeof(reply),
-						 header->opcode == FUSE_IOCTL ? -ENOTTY : -ENOSYS,
-						 header->unique };
-
-		send_reply(server->socket, &(struct iovec){ &reply, sizeof(reply) }, 1, server);
-	}
-	return !server->is_released;
+	else if (header->unique && header->opcode == FUSE_SYNCFS)
+		send_header(server, header->unique, files_sync(server));
+	else if (header->unique)
+		send_header(server, header->unique,
+			    header->opcode == FUSE_IOCTL ? -ENOTTY : -ENOSYS);
+	if (server->is_released ||
+	    (server->is_unused && !server->nr_open_files && !server->share->is_root))
+		return false;
+	update_idle(server);
+	return true;
 }

@@ -9,24 +9,42 @@
 #define FUSE_USE_VERSION 34
 #include <fuse3/fuse_lowlevel.h>
 
+#include "base/codec.h"
+#include "base/thread.h"
 #include "devices/virtio/fs_protocol.h"
 #include "vmm/job/share/nodes.h"
 #include "vmm/job/share/share.h"
 
-/* The caller sets share, socket, usual_device, keeps_owners and nodes.max_fds. */
+#define SHARE_TIMEOUT_MS UINT64_C(1000)
+/* Stands for an open file that has no descriptor, and nothing to read. */
+#define NO_FILE UINT64_MAX
+
 struct server {
+	/* The caller sets these: */
 	const struct share *share;
+	struct tree tree;
 	int socket;
-	uint64_t usual_device; /* whose inode numbers are passed on as they are */
+	uint64_t usual_device; /* for share_inode() */
 	bool keeps_owners;     /* sets them on the host; otherwise they exist only in the nodes */
+	unsigned max_fds;      /* for nodes and open files together */
 
 	struct fuse_session *session;
 	struct nodes nodes;
 	struct node **open_files; /* by descriptor */
-	size_t max_open_files;
+	size_t max_open_files, nr_open_files;
+	bool is_full;          /* no further file may be opened */
+	bool was_refused[256]; /* by the guest's process id: its last OPEN got ESTALE */
 	char *request, *request_end;
 	char *reply; /* FS_MAX_DATA_BYTES */
-	bool is_claimed, is_released;
+	struct codec changes;
+	size_t changes_sent;
+
+	bool is_claimed;  /* the guest has asked for it */
+	bool is_checked;  /* and for its changes, which version 1 of the agent never does */
+	bool is_unused;   /* no command has it */
+	bool is_released; /* and none will have it again */
+	bool is_idle;     /* as the device was last told */
+	bool skips_sync;
 };
 
 /* Takes over top. */
@@ -48,6 +66,8 @@ enum intent {
 
 /* Finds a node, and returns its descriptor. */
 int server_node(struct server *server, fuse_ino_t id, enum intent intent, struct node **node);
+/* Closes the nodes' descriptors that are too many. */
+void server_trim(struct server *server);
 /* Whether the request really has these bytes. */
 bool server_has_data(const struct server *server, const char *data, size_t size);
 /* Sends the error, or success for 0. */
@@ -74,17 +94,32 @@ int names_look_up(struct server *server, struct node *parent, const char *name,
 /* Returns the directory's descriptor, if name is one that may be used in it. */
 int names_directory(struct server *server, fuse_ino_t id, const char *name, enum intent intent,
 		    struct node **directory);
-/* Looks up a file that the request has just made, and gives it to the request's user. */
-int names_adopt(fuse_req_t request, struct node *parent, const char *name,
+/*
+ * Looks up a file that the request has just made with this mode, and gives it to the request's
+ * user. A file without a name is given by `unnamed`, a descriptor; otherwise that is -1.
+ */
+int names_adopt(fuse_req_t request, struct node *parent, const char *name, int unnamed, mode_t mode,
 		struct fuse_entry_param *entry);
 void names_forget(struct server *server, fuse_ino_t id, uint64_t count);
 
 /* files.c. Returns the descriptor, if it is open and of this type; 0 is any. */
 int files_find(const struct server *server, const struct fuse_file_info *file, mode_t type);
+/* Opens every open file again, through its node's descriptor. */
+void files_reopen(struct server *server);
+/* Syncs the host's file systems that the guest can have changed. */
+int files_sync(struct server *server);
 
-/* attributes.c */
-double attributes_timeout(const struct server *server);
-uint64_t attributes_inode(const struct server *server, uint64_t device, uint64_t inode);
+/* revalidate.c. Puts the next part of the answer to FS_XATTR_CHANGES in reply, and gives its size.
+ */
+int revalidate_files(struct server *server, size_t room);
+/* Whether stat() in the guest would show a difference, apart from the ctime. */
+bool versions_look_different(const struct version *old, const struct version *new);
+/* Call this when the host's mounts have changed. */
+void revalidate_mounts(struct server *server);
+
+/* attributes.c. Notes that the guest gets this status, and returns how many seconds it is valid. */
+double attributes_tell(const struct server *server, struct node *node, const struct stat *status);
+int attributes_set_mode(struct server *server, struct node *node, mode_t mode);
 /* Makes the host's status of a node what the guest is to see. */
 void attributes_present(const struct server *server, const struct node *node, struct stat *status);
 int attributes_set_owner(struct server *server, struct node *node, uid_t uid, gid_t gid);

@@ -9,7 +9,8 @@
 #include "vmm/job/confine.h"
 #include "vmm/job/share/server.h"
 
-#define MAX_CACHED_FDS 16384
+/* For the server's own use, and for the duration of a request. */
+#define RESERVED_FDS 32
 
 static const int calls[] = {
 	SYS_pread64,
@@ -21,6 +22,9 @@ static const int calls[] = {
 	SYS_fsync,
 	SYS_fdatasync,
 	SYS_dup,
+	SYS_dup2,
+	SYS_fcntl,
+	SYS_recvmsg,
 	/* The rest change files. */
 	SYS_pwritev2,
 	SYS_ftruncate,
@@ -38,11 +42,13 @@ static const int calls[] = {
 	SYS_setxattr,
 	SYS_removexattr,
 	SYS_pwritev,
+	SYS_syncfs,
+	SYS_capget,
+	SYS_capset,
 };
 
-#define NR_READING_CALLS 9
+#define NR_READING_CALLS 12
 
-/* Half are left for the files that the guest has open. */
 static unsigned raise_fd_limit(void)
 {
 	struct rlimit files = { 0 };
@@ -50,26 +56,25 @@ static unsigned raise_fd_limit(void)
 	getrlimit(RLIMIT_NOFILE, &files);
 	files.rlim_cur = files.rlim_max;
 	setrlimit(RLIMIT_NOFILE, &files);
-	return MIN(files.rlim_max / 2, MAX_CACHED_FDS);
+	return MIN(excess(files.rlim_max, RESERVED_FDS), INT32_MAX);
 }
 
 static int prepare(void *context, struct error *error)
 {
 	struct server *server = context;
 	const struct share *share = server->share;
-	struct stat host_root = { 0 };
 	int top = -1;
 
-	stat("/", &host_root);
-	server->usual_device = host_root.st_dev;
+	server->usual_device = file_identify("/").device;
 	server->keeps_owners = !geteuid();
 	server->socket = HELPER_POOL_FD;
-	server->nodes.max_fds = raise_fd_limit();
+	server->max_fds = raise_fd_limit();
 	umask(0); /* the guest has applied its own */
+	server->tree.path = share->path;
+	server->tree.flags = (share->read_only ? TREE_READ_ONLY : 0) |
+			     (share->is_root ? TREE_ROOT : 0) | (share->is_flat ? TREE_FLAT : 0);
 
-	unsigned how = (share->read_only ? CONFINE_READ_ONLY : 0) |
-		       (share->is_root ? CONFINE_ROOT : 0) | (share->is_flat ? CONFINE_FLAT : 0);
-	int ret = confine_to_share(share->path, how, &top, error);
+	int ret = confine_to_share(&server->tree, &top, error);
 
 	if (!ret)
 		ret = server_open(server, top, error);
@@ -80,12 +85,23 @@ static int prepare(void *context, struct error *error)
 
 static void run(void *context)
 {
-	struct pollfd fds[] = { { HELPER_POOL_FD, POLLIN, 0 }, { HELPER_CLIENT_FD, POLLIN, 0 } };
 	struct server *server = context;
+	const struct node *top = nodes_at(&server->nodes, 0);
 
-	while (server->is_claimed || poll(fds, ARRAY_SIZE(fds), -1) < 0 || !fds[1].revents)
-		if (!server_serve(server))
-			break;
+	for (;;) {
+		struct pollfd fds[] = {
+			{ HELPER_POOL_FD, POLLIN, 0 },
+			{ server->is_claimed ? -1 : HELPER_CLIENT_FD, POLLIN, 0 },
+			{ top->fd < 0 ? -1 : server->tree.mount_table, POLLPRI, 0 },
+		};
+
+		if (poll(fds, ARRAY_SIZE(fds), -1) < 0)
+			continue;
+		if (fds[2].revents)
+			revalidate_mounts(server);
+		if (fds[1].revents || (fds[0].revents && !server_serve(server)))
+			return;
+	}
 }
 
 int share_start(const struct share *share, int socket, struct helper *helper, struct error *error)

@@ -1,0 +1,164 @@
+/*
+ * Before a command starts, the server lists what the host has changed among the files that the
+ * guest has cached. Only those are looked up again, so all other pages stay.
+ *
+ * A root's overlay has its own cache of names, and does not expect its lower directory to change.
+ * Remounting empties that cache, except for the names that a program is using.
+ */
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/mount.h>
+#include <sys/stat.h>
+#include <sys/utsname.h>
+#include <sys/xattr.h>
+
+#include "guest/agent/servers.h"
+
+/* One of the server's records, and where the guest has its file. */
+struct change {
+	enum fs_change kind;
+	char lower[PATH_MAX], upper[PATH_MAX], merged[PATH_MAX];
+};
+
+static void locate(struct change *change, const struct server *server, const char *record)
+{
+	change->kind = (uint8_t)*record++;
+	snprintf(change->lower, PATH_MAX, "%s%s", TOP_PATH(server), record);
+	snprintf(change->upper, PATH_MAX, "%s%s", CHANGES_PATH(server, "/upper"), record);
+	snprintf(change->merged, PATH_MAX, "%s%s", SERVER_PATH(server, "/root"), record);
+}
+
+static bool read_status(const char *path, struct statx *status)
+{
+	return !statx(AT_FDCWD, path, AT_SYMLINK_NOFOLLOW | AT_STATX_FORCE_SYNC, STATX_BASIC_STATS,
+		      status);
+}
+
+/* Linux looks a name up anew before it creates it. A link to a directory then fails. */
+static void revalidate(const struct change *change)
+{
+	struct statx status;
+
+	if (change->kind == FS_CHANGE_NAME)
+		(void)!link("/", change->lower);
+	else
+		read_status(change->lower, &status);
+}
+
+/* Older kernels trust their cache even then. */
+static bool can_revalidate(void)
+{
+	struct utsname kernel;
+
+	return !uname(&kernel) && strverscmp(kernel.release, "5.11") >= 0;
+}
+
+static void drop_unused_names(const char *mount_point)
+{
+	mount(NULL, mount_point, NULL, MS_REMOUNT, NULL);
+}
+
+/* Whether the upper directory has a copy of the host's directory, and not the guest's own. */
+static bool is_copied_directory(const struct change *change, struct stat *upper)
+{
+	char real[PATH_MAX];
+
+	return !lstat(change->upper, upper) && S_ISDIR(upper->st_mode) &&
+	       realpath(change->upper, real) && !strcmp(real, change->upper) &&
+	       lgetxattr(change->upper, "trusted.overlay.opaque", NULL, 0) < 0;
+}
+
+/* What the guest has written itself is never old. */
+static bool shows_old_file(const struct change *change)
+{
+	struct statx merged;
+	struct stat upper;
+
+	if (!lstat(change->upper, &upper))
+		return is_copied_directory(change, &upper);
+	return read_status(change->merged, &merged) && !merged.stx_nlink;
+}
+
+/*
+ * The overlay gives up a name that is in use only when the file is deleted through it. That leaves
+ * a whiteout, which would hide the host's new file. A directory in which the guest has files of its
+ * own is not empty, and stays.
+ */
+static bool remove_old_file(const struct change *change)
+{
+	if (!shows_old_file(change) || remove(change->merged))
+		return false;
+	unlink(change->upper);
+	return true;
+}
+
+/* Once a directory has been copied up, the overlay shows the copy's status. */
+static void update_directory(const struct change *change)
+{
+	struct stat lower, upper;
+
+	if (!is_copied_directory(change, &upper) || lstat(change->lower, &lower) ||
+	    !S_ISDIR(lower.st_mode))
+		return;
+	if (change->kind == FS_CHANGE_ACCESS && !lchown(change->merged, lower.st_uid, lower.st_gid))
+		chmod(change->merged, lower.st_mode & ALLPERMS);
+	if (lower.st_mtime >= upper.st_mtime)
+		utimensat(AT_FDCWD, change->upper,
+			  (struct timespec[]){ { .tv_nsec = UTIME_OMIT }, lower.st_mtim }, 0);
+}
+
+static void apply(const struct server *server, char *const *records, size_t count)
+{
+	bool is_complete = can_revalidate(), has_removed = false;
+	struct change change;
+
+	for (size_t i = 0; i < count; i++) {
+		locate(&change, server, records[i]);
+		is_complete &= change.kind != FS_CHANGE_TOO_MUCH;
+		revalidate(&change);
+	}
+	if (server->is_root)
+		drop_unused_names(SERVER_PATH(server, "/root"));
+	if (!is_complete)
+		drop_unused_names("/host");
+	for (size_t i = 0; server->is_root && i < count; i++) {
+		locate(&change, server, records[i]);
+		if (change.kind == FS_CHANGE_NAME)
+			has_removed |= remove_old_file(&change);
+		else
+			update_directory(&change);
+	}
+	/* Another command may have looked while there was a whiteout. */
+	if (has_removed)
+		drop_unused_names(SERVER_PATH(server, "/root"));
+}
+
+static int children_first(const void *a, const void *b)
+{
+	return strcmp(*(char *const *)b + 1, *(char *const *)a + 1);
+}
+
+bool refresh_caches(const struct server *server)
+{
+	char *list = NULL, **records = NULL;
+	size_t size = 0, count = 0;
+	ssize_t added = FS_CHANGES_BYTES;
+
+	while (added == FS_CHANGES_BYTES) {
+		list = must(realloc(list, size + FS_CHANGES_BYTES + 1));
+		added = getxattr(TOP_PATH(server), FS_XATTR_CHANGES, list + size, FS_CHANGES_BYTES);
+		size += MAX(added, 0);
+	}
+	list[size] = '\0';
+	for (char *record = list; *record; record += strlen(record) + 1) {
+		records = must(reallocarray(records, count + 1, sizeof(*records)));
+		records[count++] = record;
+	}
+	if (count) {
+		qsort(records, count, sizeof(*records), children_first);
+		apply(server, records, count);
+	}
+	free(records);
+	free(list);
+	return added >= 0;
+}
