@@ -8,13 +8,15 @@ import socket
 import struct
 import subprocess
 
-from driver import PATIENCE_S
+from driver import PATIENCE_S, wait_for
 from support import BUDDYVM
 
 # guest/agent/protocol.h
 (READY, STARTED, STDOUT, STDERR, CONSUMED, SIGNALLED, EXITED, FAILED, SHARE, VARIABLE, ARGUMENT,
  START, STDIN, SIGNAL, WINDOW, CLOSED) = range(16)
 FIRST_SERVER = 256
+# devices/virtio/fs_protocol.h
+NOTICE_IDLE, CHANGES_BYTES = 2, 4096
 
 
 class Visit:
@@ -116,13 +118,14 @@ class FileServer:
     """Sends FUSE requests as a guest would, or would not. A failure raises OSError."""
 
     def __init__(self, end, number):
-        self.socket, self.id = end, number
+        self.socket, self.id, self.is_idle = end, number, False
 
     def call(self, opcode, node, layout="", *values, names=(), data=b"", uid=0):
         body = struct.pack("<" + layout, *values) + b"".join(
             os.fsencode(name) + b"\0" for name in names) + data
         self.socket.send(struct.pack("<IIQQII8x", 40 + len(body), opcode, 1, node, uid, uid) + body)
-        reply = self.socket.recv(1 << 18)
+        while not first_number((reply := self.socket.recv(1 << 18))[8:]):
+            self.is_idle = struct.unpack_from("<i", reply, 4)[0] == NOTICE_IDLE
         if code := -struct.unpack_from("<i", reply, 4)[0]:
             raise OSError(code, errno.errorcode[code])
         return reply[16:]
@@ -136,6 +139,26 @@ class FileServer:
 
     def open(self, node, flags=os.O_RDONLY):
         return first_number(self.call(14, node, "II", flags, 0))
+
+    def keeps_cache(self, node):
+        return bool(self.call(14, node, "II", os.O_RDONLY, 0)[8] & 2)
+
+    def close(self, handle):
+        self.call(18, 0, "Q16x", handle)
+
+    def ask(self, what):
+        return self.call(22, self.node(), "II", CHANGES_BYTES, 0, names=[f"trusted.buddyvm.{what}"])
+
+    def changes(self):
+        """As when a command starts. Returns the kind of each change, by its path."""
+        records = part = self.ask("changes")
+        while len(part) == CHANGES_BYTES:
+            records += (part := self.ask("changes"))
+        return {record[1:]: record[0] for record in records.decode().split("\0")[:-1]}
+
+    def settle(self):
+        """A file counts as changed until a further change would give it another ctime."""
+        wait_for(lambda: not self.changes(), "no file has changed just now")
 
     def read(self, node):
         return self.call(15, node, "QQI20x", self.open(node), 0, 4096)

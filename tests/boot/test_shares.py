@@ -162,3 +162,112 @@ def test_a_server_outlives_its_client_only_while_the_guest_uses_it(tmp):
     used.create(top, "late", b"data")
     used.call(11, 1, names=[str(used.id)])
     assert used.socket.recv(1) == b""
+
+
+def test_a_root_lists_exactly_what_the_host_has_changed(start, tmp):
+    work = tmp / "work"
+    names = ["same", "grown", "replaced", "removed", "rewritten", "hidden"]
+    for name in names:
+        (work / name).write_text("old")
+    root = start("--root", ".")["/"]
+    root.settle()
+    nodes = {name: root.node(name) for name in [*names, "ro"]}
+    root.node("ro", "file")
+    root.settle()
+    times = (work / "rewritten").stat()
+    (work / "grown").write_text("longer")
+    (work / "new").write_text("new")
+    (work / "new").replace(work / "replaced")
+    (work / "removed").unlink()
+    (work / "rewritten").write_text("new")
+    os.utime(work / "rewritten", ns=(times.st_atime_ns, times.st_mtime_ns))
+    (work / "hidden").chmod(0o600)
+    (work / "ro").chmod(0o700)
+    # Until the next command, a name keeps its node, and a file that was replaced its contents.
+    assert {name: root.node(name) for name in nodes} == nodes
+    assert root.read(nodes["replaced"]) == b"old"
+    assert root.changes() == {"": "s", "/grown": "n", "/replaced": "n", "/removed": "n",
+                              "/rewritten": "s", "/hidden": "n", "/ro": "a"}
+    assert [name for name in nodes if name == "removed" or root.node(name) != nodes[name]] == [
+        "grown", "replaced", "removed", "hidden"]
+    assert root.read(root.node("replaced")) == b"new"
+
+
+def test_the_guest_keeps_a_roots_pages_until_the_ctime_changes(start, tmp):
+    path = tmp / "work/file"
+    root = start("--root", ".")["/"]
+    node = root.node("file")
+    root.settle()
+    assert [root.keeps_cache(node) for _ in range(2)] == [False, True]
+    times = path.stat()
+    path.write_text("same size")
+    os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))
+    assert not root.keeps_cache(node)
+    path.write_text("another size")
+    with fails("ESTALE"):
+        root.open(node)
+    assert root.read(node) == b"another size"
+
+
+def test_a_long_list_of_changes_comes_whole(start, tmp):
+    names = [f"{number:0100}" for number in range(200)]
+    for name in names:
+        (tmp / "work" / name).touch()
+    root = start("--root", ".", limit=["prlimit", "--nofile=64:64"])["/"]
+    for name in names:
+        root.node(name)
+        (tmp / "work" / name).unlink()
+    assert [path for path, kind in root.changes().items() if kind == "n"] == [
+        f"/{name}" for name in names]
+
+
+def test_a_name_that_comes_to_lead_to_the_swap_file_is_refused(start, tmp):
+    (tmp / "work/decoy").touch()
+    swap = (tmp / "work/file").stat()
+    root = start("--root", ".", reply={"swap-file": {"device": swap.st_dev, "inode": swap.st_ino}})["/"]
+    root.changes()
+    node = root.node("decoy")
+    root.ask("unused")
+    (tmp / "work/file").replace(tmp / "work/decoy")
+    with fails("ENOENT"):
+        root.read(node)
+
+
+def test_a_root_is_idle_only_without_commands_and_open_files(start):
+    root = start("--root", ".")["/"]
+    root.changes()
+    handle = root.open(root.node("file"))
+    root.ask("unused")
+    root.node()
+    assert not root.is_idle
+    root.close(handle)
+    root.node()
+    assert root.is_idle
+    root.changes()
+    assert root.read(root.node("file")) == b"work/file" and not root.is_idle
+
+
+def test_a_share_stays_until_its_last_file_is_closed(start, tmp):
+    share = start()[f"{tmp}/work"]
+    share.changes()
+    handle = share.open(share.node("file"))
+    with fails("EBUSY"):
+        share.call(11, 1, names=[str(share.id)])
+    assert share.call(15, 0, "QQI20x", handle, 0, 4) == b"work"
+    share.close(handle)
+    assert share.socket.recv(1) == b""
+
+
+def test_closing_works_when_no_further_file_can_be_opened(start, tmp):
+    for number in range(600):
+        (tmp / f"work/{number}").touch()
+    share = start(limit=["prlimit", "--nofile=1024:1024"])[f"{tmp}/work"]
+    handles = []
+    with fails("EMFILE"):
+        for number in range(600):
+            handles.append(share.open(share.node(str(number)), os.O_RDWR))
+    assert len(handles) == (1024 - 32) // 2
+    for handle in handles:
+        share.call(25, 0, "Q16x", handle)
+        share.close(handle)
+    share.open(share.node("599"))
