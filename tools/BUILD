@@ -5,6 +5,7 @@ filegroup(
     srcs = [
         "kernel",
         "nested",
+        "old-release",
         "unpack",
         "//guest:initramfs_sources",
     ] + glob(["testbed/*.py"]),

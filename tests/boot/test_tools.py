@@ -90,7 +90,7 @@ def run_tools_test(tmp, *arguments, works=""):
     (tmp / "tools").mkdir()
     for name in "test", "where":
         shutil.copy(ROOT / "tools" / name, tmp / "tools")
-    for name in "setup", "kernel", "unpack":
+    for name in "setup", "kernel", "unpack", "old-release":
         script(tmp / "tools" / name, "echo /cache/one")
     script(tmp / "buddyvm", f"for check in {works}; do echo $check ok; done; "
            f"echo {works} | grep -q KVM")
