@@ -109,6 +109,49 @@ boot_test(
     needs = "linux",
 )
 
+# The nested machine loads ext4 only if it has a disk.
+WITH_EXT4 = ["--disk=8M"]
+
+FILES = [
+    "files.py",
+    ":file_probe",
+    "//:manual",
+]
+
+boot_test(
+    name = "files_test",
+    srcs = ["test_files.py"],
+    data = FILES,
+    machine = WITH_EXT4,
+    needs = "nested",
+)
+
+[boot_test(
+    name = "files_long_%s_test" % kernel.replace(".", "_"),
+    srcs = ["test_files.py"],
+    data = FILES,
+    env = {
+        "FILES_KERNEL": kernel,
+        "FILES_ROUNDS": "100",
+        "FILES_SEED": kernel,
+    },
+    machine = WITH_EXT4,
+    needs = "nested",
+    tags = SLOW,
+) for kernel in [
+    "6.1",
+    "6.12",
+]]
+
+boot_test(
+    name = "old_agent_test",
+    srcs = ["test_old_agent.py"],
+    data = FILES,
+    machine = WITH_EXT4,
+    needs = "nested",
+    tags = SLOW,
+)
+
 boot_test(
     name = "run_test",
     srcs = ["test_run.py"],
@@ -248,4 +291,11 @@ cc_binary(
     name = "file_system",
     testonly = True,
     srcs = ["file_system.c"],
+)
+
+cc_binary(
+    name = "file_probe",
+    testonly = True,
+    srcs = ["file_probe.c"],
+    linkopts = ["-l:libz.a"],
 )

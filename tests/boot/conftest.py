@@ -10,6 +10,8 @@ import pytest
 
 from support import ROOT, CheckedPool
 
+pytest.register_assert_rewrite("files")
+
 # Bazel cannot run inside a test. This hands over what was built for the test, if it is asked for.
 FAKE_BAZEL = f"""#!/bin/sh -e
 for argument; do

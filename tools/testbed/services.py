@@ -46,6 +46,7 @@ SERVICES = {
                        "golang-github-containers-image containerd"),
     "prometheus": Service("prometheus"),
     "slurm": Service("slurm-client slurmctld slurmd slurm-wlm-basic-plugins"),
+    "sudo": Service("sudo"),
 }
 # What install() leaves out of a service's files: nothing here is needed to run it by hand.
 UNUSED = re.compile(r"/(lib/systemd|usr/share/(?!containers/))")
