@@ -13,6 +13,7 @@ from typing import Callable, ContextManager, Optional
 
 import containers
 import density
+import files
 import linux
 import snapshots
 import without_kvm
@@ -47,6 +48,7 @@ TARGETS = {
     **linux.TARGETS,
     **density.TARGETS,
     **snapshots.TARGETS,
+    **files.TARGETS,
 }
 
 
@@ -182,7 +184,7 @@ KVM_WORK: dict[str, Callable[[Order], Round]] = {
     "guests": one_by_one(lambda: many_guests(100), lambda: many_guests(10)),
     "pool": one_by_one(lambda: large_pool(40), lambda: large_pool(4)),
 }
-LINUX_WORK = {**linux.WORK, **density.WORK, **snapshots.WORK, **containers.WORK}
+LINUX_WORK = {**linux.WORK, **density.WORK, **snapshots.WORK, **containers.WORK, **files.WORK}
 WORK = {**KVM_WORK, **{name: one_by_one(*sides)
                        for name, sides in [*without_kvm.WORK.items(), *LINUX_WORK.items()]}}
 

@@ -14,7 +14,7 @@ from driver.guests import Console, Exerciser
 from driver.pool import Pool
 from driver.qemu import microvm_command
 
-BUDDYVM = Path("bazel-bin/buddyvm")
+BUDDYVM = Path(os.environ.get("BUDDYVM", "bazel-bin/buddyvm"))
 EXERCISER = Path("bazel-bin/guest/exerciser")
 GUEST_MIB = 1100
 
