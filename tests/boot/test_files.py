@@ -406,7 +406,7 @@ def test_files_of_two_shares_are_told_apart(guest, here, empty_image):
         "stat -c '%d %i' file ../two/file", cwd=here / "one",
         options=["--share", "../two"]).splitlines())
     assert one != two
-    assert one[0] != two[0] or "-xdev" in (ROOT / "docs/commands.md").read_text()
+    assert one[0] != two[0] or "-xdev" in (ROOT / "docs/files.md").read_text()
 
 
 # What a server keeps, and for how long

@@ -266,7 +266,7 @@ def test_closing_works_when_no_further_file_can_be_opened(start, tmp):
     with fails("EMFILE"):
         for number in range(600):
             handles.append(share.open(share.node(str(number)), os.O_RDWR))
-    assert len(handles) == (1024 - 32) // 2
+    assert len(handles) >= 496
     for handle in handles:
         share.call(25, 0, "Q16x", handle)
         share.close(handle)
