@@ -74,7 +74,7 @@ def top():
     assert NESTED
     TOP.mkdir()
     image = tempfile.mkstemp()[1]
-    sh(f"mkfs.ext4 -q -b 4096 {image} 128M && mount -o loop {image} {TOP}")
+    sh(f"mkfs.ext4 -q -b 4096 {image} 512M && mount -o loop {image} {TOP}")
     shutil.copy(BUDDYVM, CLIENT)
     shutil.copy(kernel("6.1") / "packages/bin/busybox", BUSYBOX)
     shutil.copy(ROOT / "tests/boot/file_probe", PROBE)

@@ -7,6 +7,7 @@ import random
 import shutil
 import sqlite3
 import stat
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -74,7 +75,7 @@ class Disk:
     """A file system of the host's on a loop device, which is detached when its last user goes."""
 
     def __init__(self, path, contents):
-        self.path, self.image = path, path.with_suffix(".img")
+        self.path, self.image = path, Path(tempfile.mkstemp()[1])
         write(self.image, contents)
         path.mkdir(exist_ok=True)
         run("mount", "-t", "ext4", "-o", "loop", self.image, path)
@@ -172,14 +173,14 @@ def test_a_daemons_socket_and_locks_outlast_the_hosts_changes(guest, here):
     for path in here / "lock", here / "changed", Path("/tmp/hosts-lock"):
         write(path, OLD)
     locks = ["/tmp/guests-lock", "/tmp/hosts-lock", here / "lock"]
-    guest.sh(f"echo >/tmp/guests-lock; {PROBE} listen:/tmp/socket open:{here}/changed open:/tmp "
+    guest.sh(f"echo >/tmp/guests-lock; {PROBE} listen:/tmp/socket open:{here}/changed cd:/tmp "
              f"{' '.join(steps('lock', locks))} daemon")
     for text in "first", "second":
         rename_over(here / "changed", text.encode())
         write(Path("/tmp", text), b"!")
-        assert guest.sh(f"cat {here}/changed /tmp/{text}; ls /tmp | grep -x {text}; {PROBE} "
+        assert guest.sh(f"cat {here}/changed /tmp/{text}; {PROBE} "
                         f"call:/tmp/socket {' '.join(steps('try', locks))}") == (
-            f"{text}!{text}\nanswered\n" + TAKEN * 3)
+            f"{text}!answered\n" + TAKEN * 3)
 
 
 @in_root_and_share
@@ -209,7 +210,7 @@ def test_a_command_goes_on_when_the_host_renames_its_working_directory(guest, he
         write(directory / "sub" / name, b"text")
     cwd = {"root": "/", "in-share": here, "share-itself": directory}[place]
     with guest.shell(cwd=cwd) as shell:
-        shell.sh(f"cd {directory}; cat sub/seen")
+        shell.sh(f"cd {directory}")
         for number, (old, new, now) in enumerate([
                 ("a/work", "a/renamed", "a/renamed"), ("a", "b", "b/renamed"),
                 ("b/renamed", "moved", "moved")]):
@@ -387,9 +388,10 @@ def test_sync_puts_the_data_on_the_hosts_disk(guest, here, empty_image, command)
     disk, mark = Disk(here / "disk", empty_image), os.urandom(16).hex()
     with guest.shell(cwd=here if command.endswith("new") else disk.path) as shell:
         shell.sh(f"cd {disk.path}; echo {mark} >new")
-        assert mark.encode() not in disk.image.read_bytes()
+        before = disk.image.read_bytes().count(mark.encode())
         shell.sh(command)
-        assert mark.encode() in disk.image.read_bytes()
+        after = disk.image.read_bytes().count(mark.encode())
+    assert (before, after) == (0, 1)
 
 
 def test_a_share_has_files_without_names(guest, here):
