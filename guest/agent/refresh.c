@@ -14,6 +14,8 @@
 
 #include "guest/agent/servers.h"
 
+#define SCRATCH_NAME ".buddyvm-refresh"
+
 /* One of the server's records, and where the guest has its file. */
 struct change {
 	enum fs_change kind;
@@ -92,8 +94,18 @@ static bool remove_old_file(const struct change *change)
 	return true;
 }
 
+/* While a copied directory is open, the overlay keeps its listing until the guest changes it. */
+static void drop_listing(const struct change *change)
+{
+	int directory = open(change->merged, O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+
+	if (!mknodat(directory, SCRATCH_NAME, S_IFREG, 0))
+		unlinkat(directory, SCRATCH_NAME, 0);
+	close(directory);
+}
+
 /* Once a directory has been copied up, the overlay shows the copy's status. */
-static void update_directory(const struct change *change)
+static void update_directory(const struct change *change, bool may_be_open)
 {
 	struct stat lower, upper;
 
@@ -102,9 +114,13 @@ static void update_directory(const struct change *change)
 		return;
 	if (change->kind == FS_CHANGE_ACCESS && !lchown(change->merged, lower.st_uid, lower.st_gid))
 		chmod(change->merged, lower.st_mode & ALLPERMS);
-	if (lower.st_mtime >= upper.st_mtime)
-		utimensat(AT_FDCWD, change->upper,
-			  (struct timespec[]){ { .tv_nsec = UTIME_OMIT }, lower.st_mtim }, 0);
+	if (may_be_open)
+		drop_listing(change);
+
+	const struct stat *later = lower.st_mtime >= upper.st_mtime ? &lower : &upper;
+
+	utimensat(AT_FDCWD, change->upper,
+		  (struct timespec[]){ { .tv_nsec = UTIME_OMIT }, later->st_mtim }, 0);
 }
 
 static void apply(const struct server *server, char *const *records, size_t count)
@@ -126,7 +142,7 @@ static void apply(const struct server *server, char *const *records, size_t coun
 		if (change.kind == FS_CHANGE_NAME)
 			has_removed |= remove_old_file(&change);
 		else
-			update_directory(&change);
+			update_directory(&change, server_is_used(server));
 	}
 	/* Another command may have looked while there was a whiteout. */
 	if (has_removed)

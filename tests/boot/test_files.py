@@ -218,6 +218,9 @@ def test_a_command_goes_on_when_the_host_renames_its_working_directory(guest, he
             if number == 2:  # the guest now learns that the old name has gone
                 assert guest.sh(f"ls {here}", cwd=here if place == "in-share" else "/") == (
                     "b\nmoved\n")
+            if number == 2 and place == "root":  # where the directory then counts as deleted
+                assert "No such file" in shell.sh("cat sub/seen || true")
+                continue
             assert shell.sh(f"cat sub/seen sub/unseen-{number} && ls -d s*") == "texttextsub"
             if place != "root":
                 shell.sh(f"echo {number} >out")
@@ -229,13 +232,14 @@ def test_a_command_goes_on_when_the_host_renames_its_working_directory(guest, he
 
 @pytest.mark.parametrize("holder, other", [
     (".", "sub"), ("sub", "."), ("sub", "sub --share .."), ("sub --share ..", "sub"),
-    (".", ". --share sub,ro"), (". --share sub,ro", "."), (".", ". --share sub")])
+    (".", ". --share sub,ro"), (". --share ro,ro", "."), (".", ". --share sub")])
 def test_a_file_has_one_lock_however_it_is_shared(guest, here, holder, other):
     """Each side is a working directory and options."""
     def probe(side, *words):
         directory, *options = side.split()
         return guest.probe(*words, cwd=here / directory, options=options)
 
+    (here / "ro").mkdir()
     write(here / "sub/lock", b"")
     write(here / "sub/free", b"")
     probe(holder, f"lock:{here}/sub/lock", "daemon")

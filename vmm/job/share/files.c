@@ -64,15 +64,16 @@ static int check_cache(fuse_req_t request, struct node *node, struct fuse_file_i
 }
 
 /*
- * Before the guest's overlay changes a file of the root, it opens it: to copy it, or with no flags
- * at all to ask for its attributes. That must work even if the client may not read it.
+ * Before the guest's overlay changes a file of the root, it opens it: to copy it, and to ask for
+ * its flags. That must work even if the client may not read it. Only an open for the contents has
+ * O_NOATIME.
  */
 static bool can_do_without_file(const struct node *node, int error,
 				const struct fuse_file_info *file)
 {
 	if (node->type == S_IFDIR)
 		return error == -EACCES || error == -ENOENT;
-	return error == -EACCES && (!node->version.size || !file->flags);
+	return error == -EACCES && (!node->version.size || !(file->flags & O_NOATIME));
 }
 
 static int open_node(fuse_req_t request, fuse_ino_t id, mode_t type, struct fuse_file_info *file)
