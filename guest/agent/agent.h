@@ -74,8 +74,8 @@ const char *failure(void);
 bool write_file(const char *path, const char *text);
 /* Makes a directory and its parents. */
 bool make_directory(const char *path);
-/* Whether path is the directory or lies in it. Nothing is within an empty path. */
-bool is_within(const char *path, const char *directory);
+/* What follows the directory in path, or NULL if path is not in it. Nothing is in an empty one. */
+const char *path_below(const char *path, const char *directory);
 
 /* boot.c */
 bool boot(struct settings *settings);

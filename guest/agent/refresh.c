@@ -19,12 +19,14 @@
 /* One of the server's records, and where the guest has its file. */
 struct change {
 	enum fs_change kind;
+	const char *path;
 	char lower[PATH_MAX], upper[PATH_MAX], merged[PATH_MAX];
 };
 
 static void locate(struct change *change, const struct server *server, const char *record)
 {
 	change->kind = (uint8_t)*record++;
+	change->path = record;
 	snprintf(change->lower, PATH_MAX, "%s%s", TOP_PATH(server), record);
 	snprintf(change->upper, PATH_MAX, "%s%s", CHANGES_PATH(server, "/upper"), record);
 	snprintf(change->merged, PATH_MAX, "%s%s", SERVER_PATH(server, "/root"), record);
@@ -67,7 +69,7 @@ static bool is_copied_directory(const struct change *change, struct stat *upper)
 
 	return !lstat(change->upper, upper) && S_ISDIR(upper->st_mode) &&
 	       realpath(change->upper, real) && !strcmp(real, change->upper) &&
-	       lgetxattr(change->upper, "trusted.overlay.opaque", NULL, 0) < 0;
+	       lgetxattr(change->upper, "trusted.overlay.origin", NULL, 0) >= 0;
 }
 
 /* What the guest has written itself is never old. */
@@ -81,16 +83,33 @@ static bool shows_old_file(const struct change *change)
 	return read_status(change->merged, &merged) && !merged.stx_nlink;
 }
 
+/* Removing such a directory would unmount a share, and later writes to it would stay in the guest.
+ */
+static bool may_be_mount_point(const struct server *root, const char *path)
+{
+	for_each_server(server, root->all)
+		if (!server->is_root &&
+		    (path_below(server->path, path) || path_below(path, server->path)) &&
+		    server_is_used(server))
+			return true;
+	return false;
+}
+
 /*
  * The overlay gives up a name that is in use only when the file is deleted through it. That leaves
  * a whiteout, which would hide the host's new file. A directory in which the guest has files of its
  * own is not empty, and stays.
  */
-static bool remove_old_file(const struct change *change)
+static bool remove_old_file(const struct server *root, const struct change *change)
 {
-	if (!shows_old_file(change) || remove(change->merged))
+	struct stat upper;
+
+	if (!shows_old_file(change) ||
+	    (unlink(change->merged) &&
+	     (errno != EISDIR || may_be_mount_point(root, change->path) || rmdir(change->merged))))
 		return false;
-	unlink(change->upper);
+	if (!lstat(change->upper, &upper) && S_ISCHR(upper.st_mode) && !upper.st_rdev)
+		unlink(change->upper);
 	return true;
 }
 
@@ -140,7 +159,7 @@ static void apply(const struct server *server, char *const *records, size_t coun
 	for (size_t i = 0; server->is_root && i < count; i++) {
 		locate(&change, server, records[i]);
 		if (change.kind == FS_CHANGE_NAME)
-			has_removed |= remove_old_file(&change);
+			has_removed |= remove_old_file(server, &change);
 		else
 			update_directory(&change, server_is_used(server));
 	}
@@ -154,7 +173,7 @@ static int children_first(const void *a, const void *b)
 	return strcmp(*(char *const *)b + 1, *(char *const *)a + 1);
 }
 
-bool refresh_caches(const struct server *server)
+static bool refresh(const struct server *server)
 {
 	char *list = NULL, **records = NULL;
 	size_t size = 0, count = 0;
@@ -177,4 +196,13 @@ bool refresh_caches(const struct server *server)
 	free(records);
 	free(list);
 	return added >= 0;
+}
+
+bool refresh_caches(const struct server *server)
+{
+	/* A supervisor that was killed here has lost changes, and may have left part of a list. */
+	if (!access(SERVER_PATH(server, "/refreshing"), F_OK) && refresh(server))
+		apply(server, (char *[]){ (char[]){ FS_CHANGE_TOO_MUCH, '\0' } }, 1);
+	write_file(SERVER_PATH(server, "/refreshing"), "");
+	return refresh(server) && !unlink(SERVER_PATH(server, "/refreshing"));
 }

@@ -15,6 +15,7 @@ static void insert(struct servers *servers, struct server *server)
 
 	while (*link && (*link)->added_ns <= server->added_ns)
 		link = &(*link)->next;
+	server->all = servers;
 	server->next = *link;
 	*link = server;
 }
@@ -67,7 +68,7 @@ struct server *server_add(struct servers *servers, const struct job *job, const 
 	server->origin = share->origin;
 	for (const struct share *other = job->shares + 1; other < job->shares + job->nr_shares;
 	     other++)
-		if (other->message.read_only && is_within(other->path, share->path) &&
+		if (other->message.read_only && path_below(other->path, share->path) &&
 		    strcmp(other->path, share->path) != 0)
 			end = stpcpy(end, other->path) + 1;
 	make_directory(SERVER_PATH(server, ""));
@@ -152,5 +153,6 @@ void server_remove(struct server *server)
 		return;
 	unlink(SERVER_PATH(server, "/record"));
 	unlink(SERVER_PATH(server, "/busy"));
+	unlink(SERVER_PATH(server, "/refreshing"));
 	rmdir(SERVER_PATH(server, ""));
 }

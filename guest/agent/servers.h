@@ -17,6 +17,7 @@
 #define CHANGES_PATH(of, rest) PATH("/changes/%lx" rest, (of)->message.changes)
 
 struct server {
+	struct servers *all;
 	struct server *next;
 	bool is_fresh, is_removed; /* since the lock was taken */
 	bool is_root;              /* of a command that is not a container's */

@@ -75,7 +75,7 @@ static bool acquire_root(struct job *job, struct servers *servers)
 /* Where the server has this path of the host. The caller frees it. */
 static char *source_in(const struct server *server, const char *path)
 {
-	return concatenate(TOP_PATH(server), path + strlen(server->path));
+	return concatenate(TOP_PATH(server), *path ? path_below(path, server->path) : "");
 }
 
 /* The host may have put another directory there since the server started. 0 is none. */
@@ -91,14 +91,17 @@ static uint64_t inode_at(char *path)
 static bool can_serve(struct server *server, const struct share *share, const char *path,
 		      uint64_t inode)
 {
+	/* A container's shares have no paths. */
+	if (!*path)
+		return server->message.key == share->message.key && server_refresh(server);
 	if (server->is_root || server->origin.user != share->origin.user ||
-	    !is_within(path, server->path))
+	    !path_below(path, server->path))
 		return false;
 	if (!share->message.read_only) {
 		if (server->message.read_only)
 			return false;
 		for_each_submount(submount, server)
-			if (is_within(path, submount))
+			if (path_below(path, submount))
 				return false;
 	}
 	return server_refresh(server) && inode_at(source_in(server, path)) == inode;
@@ -132,7 +135,7 @@ static const struct share *share_around(const struct job *job, const char *at)
 
 	for (const struct share *share = job->shares + 1; share < job->shares + job->nr_shares;
 	     share++)
-		if (is_within(at, share->at) && strlen(share->at) > strlen(around->at))
+		if (path_below(at, share->at) && strlen(share->at) > strlen(around->at))
 			around = share;
 	return around;
 }
@@ -141,10 +144,11 @@ static const struct share *share_around(const struct job *job, const char *at)
 static bool acquire_inner(struct job *job, struct servers *servers, const struct share *share,
 			  const char *path)
 {
-	if (!is_within(path, share->path))
+	const char *rest = path_below(path, share->path);
+
+	if (!rest)
 		return true;
 
-	const char *rest = path + strlen(share->path);
 	char *at = concatenate(share->at, rest);
 	const struct share *around = share_around(job, at);
 

@@ -70,10 +70,11 @@ bool make_directory(const char *path)
 	return made;
 }
 
-bool is_within(const char *path, const char *directory)
+const char *path_below(const char *path, const char *directory)
 {
-	size_t length = strlen(directory);
+	size_t length = strcmp(directory, "/") ? strlen(directory) : 0;
 
-	return length && !strncmp(path, directory, length) &&
-	       (!path[length] || path[length] == '/');
+	if (!*directory || strncmp(path, directory, length) != 0)
+		return NULL;
+	return !path[length] || path[length] == '/' ? path + length : NULL;
 }

@@ -160,6 +160,16 @@ def test_a_command_sees_directories_and_mounts_change_under_a_daemon(guest, here
     assert_as_on_host(guest, looks, cwd=cwd)
 
 
+def test_a_write_reaches_a_new_mount_in_a_directory_that_the_host_has_renamed(guest, here):
+    (here / "old/mount").mkdir(parents=True)
+    with guest.shell(cwd=here) as shell:
+        shell.sh("cd old")
+        (here / "old").rename(here / "new")
+        run("mount", "-t", "tmpfs", "none", here / "new/mount")
+        shell.sh("echo out >mount/out; cd /")
+    assert (here / "new/mount/out").read_text() == "out\n"
+
+
 def test_a_share_that_the_host_has_remade_is_the_new_directory(guest, here):
     write(here / "build/old", OLD)
     guest.probe("open:old", "daemon", cwd=here / "build")
@@ -203,6 +213,14 @@ def test_a_file_that_is_replaced_during_a_command_is_the_old_or_the_new(guest, h
         assert shell.sh("./program version") == "probe version 1"
 
 
+def test_a_command_appends_to_a_file_of_the_root_that_the_host_has_just_changed(guest, here):
+    write(here / "file", b"old")
+    with guest.shell() as shell:
+        shell.sh(f"cat {here}/file")
+        write(here / "file", b"the new")
+        assert shell.sh(f"echo ' and more' >>{here}/file; cat {here}/file") == "the new and more"
+
+
 @pytest.mark.parametrize("place", ["root", "in-share", "share-itself"])
 def test_a_command_goes_on_when_the_host_renames_its_working_directory(guest, here, place):
     directory = here / "a/work"
@@ -225,6 +243,10 @@ def test_a_command_goes_on_when_the_host_renames_its_working_directory(guest, he
             if place != "root":
                 shell.sh(f"echo {number} >out")
                 assert (here / now / "out").read_text() == f"{number}\n"
+        if place == "share-itself":
+            shell.sh(f"echo by its old path >{directory}/out")
+            assert (here / "moved/out").read_text() == "by its old path\n"
+    assert guest.sh(f"ls {here}; test ! -e {here}/a") == "b\nmoved\n"
 
 
 # Locks

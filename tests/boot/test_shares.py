@@ -206,7 +206,8 @@ def test_the_guest_keeps_a_roots_pages_until_the_ctime_changes(start, tmp):
     path.write_text("another size")
     with fails("ESTALE"):
         root.open(node)
-    assert root.read(node) == b"another size"
+    assert root.node("file") == node
+    assert [root.read(node) for _ in range(2)] == [b"another size"] * 2
 
 
 def test_a_long_list_of_changes_comes_whole(start, tmp):

@@ -144,7 +144,7 @@ static void serve(int scratch, unsigned flags, const struct stat *before, struct
 	};
 	struct server server = {
 		.share = &share,
-		.tree = { path, 0, { before[4].st_dev, before[4].st_ino }, -1, -1 },
+		.tree = { path, 0, { before[4].st_dev, before[4].st_ino }, -1, NULL, NULL },
 		.max_fds = flags & FLAG_FEW_FDS ? 3 : 99
 	};
 	struct error error;

@@ -106,7 +106,7 @@ int confine_to_share(struct tree *tree, int *top, struct error *error)
 	int own_files = -1;
 
 	tree->file = file_identify(tree->path);
-	tree->mounter = tree->mount_table = -1;
+	tree->mounter = -1;
 
 	int ret = enter_user_namespace() ? tree_start(tree, top, &own_files, error) : -ENOTSUP;
 

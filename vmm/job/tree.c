@@ -2,7 +2,6 @@
 
 #include <fcntl.h>
 #include <limits.h>
-#include <poll.h>
 #include <sched.h>
 #include <signal.h>
 #include <sys/mount.h>
@@ -123,19 +122,67 @@ static void mounter_main(const struct tree *tree, int socket)
 	_exit(0);
 }
 
+/* A line of mountinfo starts with "ID PARENT DEVICE ROOT MOUNT-POINT", and has octal escapes. */
+static bool is_mounted_within(const char *line, const char *path)
+{
+	for (int field = 0; field < 4; field++)
+		line = strchrnul(line + !!*line, ' ');
+	line += !!*line;
+	for (path += !strcmp(path, "/"); *path; path++) {
+		char escape[5];
+
+		snprintf(escape, sizeof(escape), strchr(" \t\n\\", *path) ? "\\%03o" : "%c",
+			 (uint8_t)*path);
+		if (strncmp(line, escape, strlen(escape)) != 0)
+			return false;
+		line += strlen(escape);
+	}
+	return *line == '/' || *line == ' ';
+}
+
+/* The caller frees the lines. */
+static char *read_mounts(const struct tree *tree)
+{
+	char *mounts = NULL, *line = NULL;
+	size_t size;
+	FILE *kept = must(open_memstream(&mounts, &size));
+
+	/* After fflush(), rewind() cannot take the text from its buffer. */
+	fflush(tree->mount_table);
+	rewind(tree->mount_table);
+	for (size_t room = 0; getline(&line, &room, tree->mount_table) > 0;)
+		if (is_mounted_within(line, tree->path))
+			fputs(line, kept);
+	free(line);
+	fclose(kept);
+	return must(mounts);
+}
+
+bool tree_is_outdated(const struct tree *tree)
+{
+	char *mounts = tree->mount_table ? read_mounts(tree) : NULL;
+	bool is_outdated = mounts && strcmp(mounts, tree->mounts) != 0;
+
+	free(mounts);
+	return is_outdated;
+}
+
 int tree_start(struct tree *tree, int *top, int *own_files, struct error *error)
 {
 	char own_path[PATH_MAX];
 	struct copy_request request = { tree, realpath("/proc/self/fd", own_path), -1, -1 };
-	int mount_table = open("/proc/self/mountinfo", O_RDONLY | O_CLOEXEC), pair[2];
+	int pair[2];
 	pid_t pid;
 
-	if (!request.own_path || mount_table < 0 || chdir("/"))
+	tree->mount_table = fopen("/proc/self/mountinfo", "re");
+	if (!request.own_path || !tree->mount_table || chdir("/"))
 		return fail_errno(error, "cannot share %s without /proc", tree->path);
 	signal(SIGCHLD, SIG_IGN);
+	tree->mounts = read_mounts(tree);
 	copy(&request);
 	if (request.top == -ENOTSUP) {
-		close(mount_table);
+		fclose(tree->mount_table);
+		tree->mount_table = NULL;
 		return -ENOTSUP;
 	}
 	if ((request.top < 0 && (errno = -request.top)) ||
@@ -145,13 +192,12 @@ int tree_start(struct tree *tree, int *top, int *own_files, struct error *error)
 		mounter_main(tree, pair[1]);
 	close(pair[1]);
 	tree->mounter = pair[0];
-	tree->mount_table = mount_table;
 	*top = request.top;
 	*own_files = request.own_files;
 	return 0;
 }
 
-int tree_open(const struct tree *tree)
+static int ask_mounter(const struct tree *tree)
 {
 	_Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))];
 	int top;
@@ -160,15 +206,25 @@ int tree_open(const struct tree *tree)
 				.msg_control = control,
 				.msg_controllen = sizeof(control) };
 
-	if (tree->mounter < 0)
-		return check_top(tree, open(tree->path, O_PATH | O_NOFOLLOW | O_CLOEXEC));
-	/* Polling clears the event, and the new copy has all that has changed until now. */
-	poll(&(struct pollfd){ tree->mount_table, POLLPRI, 0 }, 1, 0);
 	if (write(tree->mounter, "", 1) != 1 || recvmsg(tree->mounter, &reply, 0) != sizeof(top))
 		return -ENOTCONN;
 	if (top >= 0 && !CMSG_FIRSTHDR(&reply))
 		return -EMFILE;
 	if (top >= 0)
 		memcpy(&top, CMSG_DATA(CMSG_FIRSTHDR(&reply)), sizeof(top));
+	return top;
+}
+
+int tree_open(struct tree *tree)
+{
+	if (tree->mounter < 0)
+		return check_top(tree, open(tree->path, O_PATH | O_NOFOLLOW | O_CLOEXEC));
+
+	char *mounts = read_mounts(tree);
+	int top = ask_mounter(tree);
+
+	free(top < 0 ? mounts : tree->mounts);
+	if (top >= 0)
+		tree->mounts = mounts;
 	return top;
 }

@@ -7,6 +7,8 @@
 #ifndef VMM_JOB_TREE_H
 #define VMM_JOB_TREE_H
 
+#include <stdio.h>
+
 #include "base/file.h"
 
 enum {
@@ -20,7 +22,8 @@ struct tree {
 	unsigned flags;
 	struct file_id file; /* what the path first led to. No other file is ever opened */
 	int mounter;         /* a socket; -1 if the path is opened as it is, without a copy */
-	int mount_table;     /* gives POLLPRI when the host's mounts have changed; or -1 */
+	FILE *mount_table;   /* gives POLLPRI when the host's mounts have changed; or NULL */
+	char *mounts;        /* its lines for the tree, as they were before the latest copy */
 };
 
 /*
@@ -29,7 +32,9 @@ struct tree {
  */
 int tree_start(struct tree *tree, int *top, int *own_files, struct error *error);
 /* Returns a descriptor for the top as it is now, or a negative errno. */
-int tree_open(const struct tree *tree);
+int tree_open(struct tree *tree);
+/* Whether the mounts within the tree have changed since it was last opened. */
+bool tree_is_outdated(const struct tree *tree);
 /* Whether TREE_ROOT leaves out this name in the top directory. */
 bool tree_is_system_directory(const char *name);
 

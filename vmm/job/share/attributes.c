@@ -15,12 +15,11 @@
 
 double attributes_tell(const struct server *server, struct node *node, const struct stat *status)
 {
-	/* Nobody checks a file that has left the root, so its holders must ask by themselves. */
-	if (server->share->is_root)
-		return node->is_gone ? SHARE_TIMEOUT_MS / 1e3 : ROOT_TIMEOUT_SECONDS;
-	node->version = version_of(status);
+	node->told = version_of(status);
 	node->told_ms = now_ms();
-	return SHARE_TIMEOUT_MS / 1e3;
+	/* Nobody checks a file that has left the root, so its holders must ask by themselves. */
+	return server->share->is_root && !node->is_gone ? ROOT_TIMEOUT_SECONDS
+							: SHARE_TIMEOUT_MS / 1e3;
 }
 
 void attributes_present(const struct server *server, const struct node *node, struct stat *status)

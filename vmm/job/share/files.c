@@ -42,7 +42,8 @@ static void track_open(struct server *server, struct node *node, int fd,
  * Lets the guest keep a root's pages if the file is as it was when they were read. If the guest's
  * status of it is out of date, ESTALE has Linux look it up again and retry, but only once.
  */
-static int check_cache(fuse_req_t request, struct node *node, struct fuse_file_info *file)
+static int check_cache(fuse_req_t request, struct node *node, struct fuse_file_info *file,
+		       uint64_t *ctime_ns)
 {
 	struct server *server = fuse_req_userdata(request);
 	bool *was_refused = &server->was_refused[(unsigned)fuse_req_ctx(request)->pid %
@@ -55,11 +56,11 @@ static int check_cache(fuse_req_t request, struct node *node, struct fuse_file_i
 	struct version now = version_of(&status);
 
 	*was_refused = !*was_refused && server->is_checked && !node->is_gone &&
-		       versions_look_different(&node->version, &now);
+		       versions_look_different(&node->told, &now);
 	if (*was_refused)
 		return -ESTALE;
 	file->keep_cache = now.ctime_ns && now.ctime_ns == node->cached_ctime_ns;
-	node->cached_ctime_ns = now.ctime_ns;
+	*ctime_ns = now.ctime_ns;
 	return 0;
 }
 
@@ -73,7 +74,7 @@ static bool can_do_without_file(const struct node *node, int error,
 {
 	if (node->type == S_IFDIR)
 		return error == -EACCES || error == -ENOENT;
-	return error == -EACCES && (!node->version.size || !(file->flags & O_NOATIME));
+	return error == -EACCES && (!node->told.size || !(file->flags & O_NOATIME));
 }
 
 static int open_node(fuse_req_t request, fuse_ino_t id, mode_t type, struct fuse_file_info *file)
@@ -81,6 +82,7 @@ static int open_node(fuse_req_t request, fuse_ino_t id, mode_t type, struct fuse
 	struct server *server = fuse_req_userdata(request);
 	int flags = type == S_IFDIR ? O_RDONLY : file->flags & KEPT_FLAGS;
 	bool is_root = server->share->is_root;
+	uint64_t ctime_ns = 0;
 	struct node *node;
 	int ret =
 		server_node(server, id, flags & (O_ACCMODE | O_TRUNC) ? TO_CHANGE : TO_READ, &node);
@@ -90,7 +92,7 @@ static int open_node(fuse_req_t request, fuse_ino_t id, mode_t type, struct fuse
 	if (node->type != type)
 		return type == S_IFDIR ? -ENOTDIR : node->type == S_IFDIR ? -EISDIR : -EACCES;
 	if (ret >= 0 && is_root && type == S_IFREG)
-		ret = check_cache(request, node, file);
+		ret = check_cache(request, node, file, &ctime_ns);
 	if (ret >= 0)
 		ret = server->is_full ? -EMFILE
 				      : checked(open(FD_PATH(node->fd), flags | O_CLOEXEC));
@@ -100,6 +102,7 @@ static int open_node(fuse_req_t request, fuse_ino_t id, mode_t type, struct fuse
 		file->fh = NO_FILE;
 	else
 		return ret;
+	node->cached_ctime_ns = ctime_ns;
 	return 0;
 }
 
@@ -232,7 +235,7 @@ static void read_file(fuse_req_t request, fuse_ino_t id, size_t size, off_t offs
 	struct node *node;
 
 	if (file->fh == NO_FILE && server_node(server, id, TO_READ, &node) >= 0)
-		reply_data(request, node->version.size ? -EACCES : 0);
+		reply_data(request, node->told.size ? -EACCES : 0);
 	else
 		reply_data(request, fd < 0 ? fd : checked(pread(fd, server->reply, size, offset)));
 }

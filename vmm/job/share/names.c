@@ -19,6 +19,9 @@ static void describe(struct server *server, struct node *node, struct fuse_entry
 	entry->ino = (uint64_t)server->share->id << FS_SERVER_SHIFT | node->number;
 	entry->generation = node->generation;
 	entry->attr_timeout = entry->entry_timeout = attributes_tell(server, node, &entry->attr);
+	/* In a share, a node has one name, and no other is checked for changes. */
+	if (!server->share->is_root && node->type != S_IFDIR && entry->attr.st_nlink > 1)
+		entry->entry_timeout = 0;
 	attributes_present(server, node, &entry->attr);
 }
 
@@ -224,7 +227,7 @@ static void remove_file(fuse_req_t request, fuse_ino_t id, const char *name)
 	remove_entry(request, id, name, 0);
 }
 
-/* Removing the server's own directory releases it. A loop device may still have a file open. */
+/* Removing the server's own directory releases it. */
 static void remove_directory(fuse_req_t request, fuse_ino_t id, const char *name)
 {
 	struct server *server = fuse_req_userdata(request);
@@ -233,9 +236,8 @@ static void remove_directory(fuse_req_t request, fuse_ino_t id, const char *name
 		remove_entry(request, id, name, AT_REMOVEDIR);
 		return;
 	}
-	server->is_unused = true;
-	server->is_released = !server->is_checked || !server->nr_open_files;
-	reply_status(request, server->is_released ? 0 : -EBUSY);
+	server->is_released = true;
+	reply_status(request, server_is_held(server) ? -EBUSY : 0);
 }
 
 static void note_name(struct server *server, struct node *parent, const char *name)

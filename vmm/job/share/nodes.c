@@ -135,8 +135,8 @@ static void free_node(struct nodes *nodes, struct node *node)
 	free(node);
 }
 
-struct node *nodes_init(struct nodes *nodes, const struct share *share, const struct tree *tree,
-			int top, const struct stat *status)
+struct node *nodes_init(struct nodes *nodes, const struct share *share, struct tree *tree, int top,
+			const struct stat *status)
 {
 	*nodes = (struct nodes){ .share = share, .tree = tree };
 	TAILQ_INIT(&nodes->files.list);

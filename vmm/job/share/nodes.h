@@ -45,8 +45,9 @@ struct node {
 	 */
 	bool is_kept;
 
-	struct version version;   /* the oldest that the guest may have cached */
-	uint64_t told_ms;         /* in a share: when the guest last got it */
+	struct version version; /* in a root: the oldest that the guest's overlay may have */
+	struct version told;    /* what the guest last got, and when */
+	uint64_t told_ms;
 	uint64_t cached_ctime_ns; /* in a root: that of the pages which the guest has */
 	uint64_t walk;            /* the last nodes_walk() that has visited it */
 	bool has_owner;           /* one that the host would not record */
@@ -64,7 +65,7 @@ struct node_lru {
 
 struct nodes {
 	const struct share *share;
-	const struct tree *tree;
+	struct tree *tree;
 	bool follows_names;  /* a root whose agent asks for changes, which version 1 does not */
 	void *index;         /* of those that are listed */
 	struct node **table; /* by number */
@@ -75,8 +76,8 @@ struct nodes {
 struct version version_of(const struct stat *status);
 
 /* Takes over top, which becomes node 0 and stays. */
-struct node *nodes_init(struct nodes *nodes, const struct share *share, const struct tree *tree,
-			int top, const struct stat *status);
+struct node *nodes_init(struct nodes *nodes, const struct share *share, struct tree *tree, int top,
+			const struct stat *status);
 void nodes_clear(struct nodes *nodes);
 /*
  * Closes the descriptors that exceed max_fds, except the top's and those of open files, and returns

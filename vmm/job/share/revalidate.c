@@ -97,11 +97,12 @@ static void check(void *context, struct node *node)
 	server_trim(server);
 
 	int fd = open_now(&server->nodes, node, &status);
-	struct version old = node->version, new = version_of(&status);
+	struct version old = is_root ? node->version : node->told, new = version_of(&status);
 
 	if (fd < 0 || (is_root ? needs_new_node(node, &new) : !is_file(node->file, &status))) {
 		close_fd(fd);
-		if (!node->is_gone)
+		/* The agent may have had to leave a directory for later. */
+		if (!node->is_gone || node->nr_lookups)
 			report(server, node, FS_CHANGE_NAME);
 		if (is_root && node->parent)
 			remove_from_root(server, node);
@@ -111,7 +112,7 @@ static void check(void *context, struct node *node)
 		report(server, node, FS_CHANGE_ACCESS);
 	else if (node->is_gone || !is_unchanged(&old, &new))
 		report(server, node, FS_CHANGE_STATUS);
-	node->version = new;
+	node->version = node->told = new;
 	node->is_gone = false;
 	/* With the descriptor, the command gets the old file whole if the host now replaces it. */
 	if (is_root)
@@ -125,12 +126,17 @@ int revalidate_files(struct server *server, size_t room)
 	struct codec *list = &server->changes;
 
 	if (!list->bytes) {
-		int ret = node_fd(&server->nodes, nodes_at(&server->nodes, 0));
+		if (server->mount_error)
+			revalidate_mounts(server);
+
+		int ret = server->mount_error
+				  ? server->mount_error
+				  : node_fd(&server->nodes, nodes_at(&server->nodes, 0));
 
 		if (ret < 0)
 			return ret;
 		server->is_checked = true;
-		server->is_unused = false;
+		server->is_unused = server->is_released = false;
 		server->nodes.follows_names = server->share->is_root;
 		nodes_walk(&server->nodes, check, server);
 	}
@@ -148,33 +154,29 @@ int revalidate_files(struct server *server, size_t room)
 	return (int)size;
 }
 
-/*
- * Moves a node to the new copy of the mounts. An open file that has lost its name keeps the old
- * copy alive, and so does a renamed directory, which may be a program's working directory.
- */
-static void move_to_new_mounts(void *context, struct node *node)
+/* Linux knows where a descriptor's file is now, even if the host has renamed it. */
+static int open_in(int top, const struct node *node, struct stat *status)
 {
-	struct server *server = context;
+	char path[PATH_MAX + 1] = ".";
+	int fd = readlinkat(AT_FDCWD, FD_PATH(node->fd), path + 1, PATH_MAX - 1) < 0
+			 ? -1
+			 : openat(top, path, O_PATH | O_NOFOLLOW | O_CLOEXEC);
+
+	if (fd >= 0 && (fstat(fd, status) || !is_file(node->file, status)))
+		close_and_clear(&fd);
+	return fd;
+}
+
+/* An open file that has no name any more stays where it is, and keeps the old mounts alive. */
+static void move_to_new_mounts(struct nodes *nodes, struct node *node, int top)
+{
 	struct stat status;
+	int fd = open_in(top, node, &status);
 
-	server_trim(server);
-	if (node->fd < 0 || !node->parent)
-		return;
-
-	int fd = nodes_open(&server->nodes, node->parent, node->name, &status);
-
-	if (fd >= 0 && is_file(node->file, &status)) {
-		node_set_fd(&server->nodes, node, fd, &status);
-		return;
-	}
-	close_fd(fd);
-
-	bool is_renamed = fd == -ENOENT && node->type == S_IFDIR &&
-			  node->file.device == node->parent->file.device &&
-			  !fstat(node->fd, &status) && status.st_nlink;
-
-	if (!node->nr_open && !is_renamed)
-		node_close(&server->nodes, node);
+	if (fd >= 0)
+		node_set_fd(nodes, node, fd, &status);
+	else if (!node->nr_open)
+		node_close(nodes, node);
 }
 
 void revalidate_mounts(struct server *server)
@@ -183,10 +185,16 @@ void revalidate_mounts(struct server *server)
 	int fd = tree_open(&server->tree);
 
 	/* If the share's path leads elsewhere now, the guest keeps what it has. */
+	server->mount_error = fd == -ESTALE || fd == -ENOENT ? 0 : MIN(fd, 0);
 	if (fd < 0)
 		return;
+	for (uint64_t number = 1; number < server->nodes.size; number++) {
+		struct node *node = nodes_at(&server->nodes, number);
+
+		if (node && node->fd >= 0)
+			move_to_new_mounts(&server->nodes, node, fd);
+	}
 	close_fd(top->fd);
 	top->fd = fd;
-	nodes_walk(&server->nodes, move_to_new_mounts, server);
 	files_reopen(server);
 }

@@ -41,6 +41,11 @@ int server_node(struct server *server, fuse_ino_t id, enum intent intent, struct
 	return intent == TO_CHANGE && (*node)->read_only ? -EROFS : node_fd(&server->nodes, *node);
 }
 
+bool server_is_held(const struct server *server)
+{
+	return server->is_checked && server->nr_open_files;
+}
+
 void server_trim(struct server *server)
 {
 	unsigned room = excess(server->max_fds, server->nr_open_files);
@@ -170,8 +175,7 @@ bool server_serve(struct server *server)
 	else if (header->unique)
 		send_header(server, header->unique,
 			    header->opcode == FUSE_IOCTL ? -ENOTTY : -ENOSYS);
-	if (server->is_released ||
-	    (server->is_unused && !server->nr_open_files && !server->share->is_root))
+	if (server->is_released && !server_is_held(server))
 		return false;
 	update_idle(server);
 	return true;

@@ -38,11 +38,12 @@ struct server {
 	char *reply; /* FS_MAX_DATA_BYTES */
 	struct codec changes;
 	size_t changes_sent;
+	int mount_error; /* why the host's latest mounts are missing, or 0 */
 
 	bool is_claimed;  /* the guest has asked for it */
 	bool is_checked;  /* and for its changes, which version 1 of the agent never does */
-	bool is_unused;   /* no command has it */
-	bool is_released; /* and none will have it again */
+	bool is_unused;   /* for a root: no command has it */
+	bool is_released; /* it ends with its last open file */
 	bool is_idle;     /* as the device was last told */
 	bool skips_sync;
 };
@@ -66,6 +67,8 @@ enum intent {
 
 /* Finds a node, and returns its descriptor. */
 int server_node(struct server *server, fuse_ino_t id, enum intent intent, struct node **node);
+/* Whether an open file, such as a loop device's, keeps it from ending. */
+bool server_is_held(const struct server *server);
 /* Closes the nodes' descriptors that are too many. */
 void server_trim(struct server *server);
 /* Whether the request really has these bytes. */

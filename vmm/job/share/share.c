@@ -87,17 +87,18 @@ static void run(void *context)
 {
 	struct server *server = context;
 	const struct node *top = nodes_at(&server->nodes, 0);
+	FILE *mount_table = server->tree.mount_table;
 
 	for (;;) {
 		struct pollfd fds[] = {
 			{ HELPER_POOL_FD, POLLIN, 0 },
 			{ server->is_claimed ? -1 : HELPER_CLIENT_FD, POLLIN, 0 },
-			{ top->fd < 0 ? -1 : server->tree.mount_table, POLLPRI, 0 },
+			{ mount_table && top->fd >= 0 ? fileno(mount_table) : -1, POLLPRI, 0 },
 		};
 
 		if (poll(fds, ARRAY_SIZE(fds), -1) < 0)
 			continue;
-		if (fds[2].revents)
+		if (fds[2].revents && tree_is_outdated(&server->tree))
 			revalidate_mounts(server);
 		if (fds[1].revents || (fds[0].revents && !server_serve(server)))
 			return;
