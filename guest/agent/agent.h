@@ -6,6 +6,7 @@
  *	/shares/ID		what it serves (servers.h)
  *	/shares/ID/root		for a root: the overlay
  *	/changes/NAME		what has been written to that overlay; it lasts as long as the guest
+ *	/changes/NAME/mounts	what its commands have kept mounted (kept_list.h)
  *	/newest			a link to the latest command's overlay, for modprobe
  *	/container		a link to the directory in /proc of a container's first process
  */
@@ -19,6 +20,7 @@
 
 #include "base/util.h"
 #include "guest/agent/channel.h"
+#include "guest/agent/kept_list.h"
 
 /* The settings from the boot plan (protocol.h) that commands need. */
 struct settings {
@@ -53,6 +55,8 @@ struct job {
 	char **arguments, **variables, *directory;
 	struct job_step *steps;
 	size_t nr_steps;
+	char *resolver; /* from MESSAGE_RESOLVER */
+	struct keeper *keeper;
 	struct options_message options;
 	struct start_message start;
 };
@@ -65,6 +69,8 @@ struct path {
 struct path format_path(const char *format, ...) __attribute__((format(printf, 1, 2)));
 
 #define PATH(...) (format_path(__VA_ARGS__).text)
+/* It needs the initramfs as the working directory. */
+#define FD_PATH(fd) PATH("proc/self/fd/%d", fd)
 
 /* Returns false, and keeps a message with errno's text for failure(). */
 bool failed(const char *format, ...) __attribute__((format(printf, 1, 2)));
@@ -74,6 +80,9 @@ const char *failure(void);
 bool write_file(const char *path, const char *text);
 /* Makes a directory and its parents. */
 bool make_directory(const char *path);
+void make_parent(const char *path);
+/* Makes a file if the source is one, and otherwise a directory. */
+bool make_mount_point(const char *target, const char *source);
 /* What follows the directory in path, or NULL if path is not in it. Nothing is in an empty one. */
 const char *path_below(const char *path, const char *directory);
 
@@ -92,10 +101,11 @@ int modules_probe(char **argv);
 
 /* network.c. With 0 for the network, it only brings the card up. */
 bool configure_card(const char *name, unsigned network);
-/* In the command's root: points /etc/resolv.conf to the user network. */
-void resolver_set_up(const struct job *job);
 bool card_reset(const struct job_step *step);
 bool card_request(const struct job_step *step);
+
+/* resolver.c. In the command's root: keeps /etc/resolv.conf up to date. Warns on errors. */
+void resolver_set_up(const struct job *job, int errors);
 
 /* shares.c */
 bool shares_acquire(struct job *job);
@@ -107,12 +117,34 @@ void shares_sync(void);
 /* accounts.c. For a new root, mounted at this path. */
 void accounts_set_up(const char *root);
 
-/* mounts.c. Enters the root and mounts the shares, in the command's process. */
-bool mounts_enter(const struct job *job);
+/* mounts.c. At boot: lets mounts under /dev, /sys and /run propagate. */
+bool mounts_set_up(void);
+/*
+ * Enters a new namespace with the root, the shares and the kept mounts, which it lists in kept.
+ * Warnings go to the descriptor errors.
+ */
+bool mounts_enter(const struct job *job, struct kept_list *kept, int errors);
 /* Only enters the root. Afterwards relative paths lead into the guest's own root. */
 bool mounts_enter_root(const struct job *job);
 /* The share's source as a relative path; empty if there is no such share. */
 const char *mounts_find_share(const struct job *job, const char *at);
+/* A bind mount that never propagates. flags may have MS_REC, and limits such as MS_RDONLY. */
+bool mounts_bind(const char *from, const char *to, unsigned long flags);
+bool mounts_bind_share(const struct share *share);
+
+/*
+ * keep.c, for the supervisor. If the command is to keep its mounts, the supervisor enters its
+ * namespace in its place, forks it, and leaves, even after a failure. It finishes once the command
+ * has ended.
+ */
+bool keep_is_wanted(const struct job *job);
+bool keep_enter(struct job *job, int errors);
+void keep_leave(const struct job *job);
+bool keep_finish(const struct job *job);
+
+/* missing.c. For a program that was not found: the directory of the host's /run to share, or NULL.
+ */
+char *missing_run_directory(const char *program);
 
 /*
  * container.c. The supervisor prepares before it forks the command, and announces afterwards. The
@@ -135,7 +167,7 @@ struct command {
 	int streams[3], terminal;
 };
 
-bool command_start(const struct job *job, struct command *command);
+bool command_start(struct job *job, struct command *command);
 /* Ends all our descendants, and waits for them. */
 void command_kill_all(void);
 

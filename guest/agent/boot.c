@@ -86,6 +86,8 @@ bool boot(struct settings *settings)
 
 	if (!system_mount() || !follow_plan(settings, &is_pci) || !check_drivers(settings, is_pci))
 		return false;
+	if (!mounts_set_up())
+		return false;
 	configure_card("lo", 0);
 	/* A name that resolves, whatever the root's /etc/hosts says. */
 	(void)!sethostname("localhost", strlen("localhost"));

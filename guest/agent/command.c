@@ -5,6 +5,7 @@
 #include <fcntl.h>
 #include <pty.h>
 #include <signal.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 
@@ -13,6 +14,7 @@
 #define STATUS_CANNOT_RUN 126
 #define STATUS_NOT_FOUND 127
 #define REPORT_FD 3
+#define DEFAULT_NR_OPEN (1 << 20)
 
 static bool open_terminal(const struct start_message *start, int *ours, int *theirs)
 {
@@ -60,6 +62,47 @@ static bool open_streams(const struct start_message *start, struct command *comm
 	return true;
 }
 
+/* fs.nr_open bounds the limit, and the host's may be higher. A kernel may lack the setting. */
+static bool limit_open_files(const uint64_t wanted[2])
+{
+	const struct rlimit exact = { wanted[0], wanted[1] };
+	const struct rlimit bounded = { MIN(wanted[0], DEFAULT_NR_OPEN),
+					MIN(wanted[1], DEFAULT_NR_OPEN) };
+
+	if (!setrlimit(RLIMIT_NOFILE, &exact))
+		return true;
+	write_file("/proc/sys/fs/nr_open", PATH("%lu", wanted[1]));
+	return !setrlimit(RLIMIT_NOFILE, &exact) || !setrlimit(RLIMIT_NOFILE, &bounded) ||
+	       failed("cannot set the limit on open files");
+}
+
+static bool enter_plainly(const struct job *job)
+{
+	struct kept_list kept;
+
+	if (!job->keeper && !mounts_enter(job, &kept, STDERR_FILENO))
+		return false;
+	umask(job->start.umask);
+	return limit_open_files(job->options.max_open_files);
+}
+
+static void exit_unrun(const struct job *job, int code)
+{
+	const char *program = job->arguments[0];
+	char *hidden = code == ENOENT && !job->start.kind ? missing_run_directory(program) : NULL;
+
+	if (hidden)
+		dprintf(STDERR_FILENO,
+			"buddyvm: cannot run %s: %s; the guest has its own /run, so if it is in "
+			"the "
+			"host's, add --share %s,at=%s\n",
+			program, strerrordesc_np(code), hidden, hidden);
+	else
+		dprintf(STDERR_FILENO, "buddyvm: cannot run %s: %s\n", program,
+			strerrordesc_np(code));
+	_exit(code == ENOENT ? STATUS_NOT_FOUND : STATUS_CANNOT_RUN);
+}
+
 static void become_command(const struct job *job, const int streams[3], int report)
 {
 	sigset_t none;
@@ -78,32 +121,31 @@ static void become_command(const struct job *job, const int streams[3], int repo
 	sigprocmask(SIG_SETMASK, &none, NULL);
 	environ = job->variables;
 	/* Last, since a container's filter may forbid all but running its program. */
-	if (!(job->start.kind ? container_enter(job) : mounts_enter(job))) {
+	if (!(job->start.kind ? container_enter(job) : enter_plainly(job))) {
 		(void)!write(REPORT_FD, failure(), strlen(failure()));
 		_exit(1);
 	}
-	if (!job->start.kind)
-		umask(job->start.umask);
 	execvp(job->arguments[0], job->arguments);
-
-	int code = errno;
-
-	dprintf(STDERR_FILENO, "buddyvm: cannot run %s: %s\n", job->arguments[0],
-		strerrordesc_np(code));
-	_exit(code == ENOENT ? STATUS_NOT_FOUND : STATUS_CANNOT_RUN);
+	exit_unrun(job, errno);
 }
 
-bool command_start(const struct job *job, struct command *command)
+bool command_start(struct job *job, struct command *command)
 {
-	int theirs[3] = { -1, -1, -1 }, report[2];
+	int theirs[3] = { -1, -1, -1 }, report[2] = { -1, -1 };
 	char problem[400] = "";
 
 	if (!container_prepare(job) || !open_streams(&job->start, command, theirs))
 		return false;
-	if (pipe(report) || (command->pid = fork()) < 0)
-		return failed("cannot start a process");
-	if (!command->pid)
+
+	bool forked = (!keep_is_wanted(job) || keep_enter(job, theirs[STDERR_FILENO])) &&
+		      ((!pipe(report) && (command->pid = fork()) >= 0) ||
+		       failed("cannot start a process"));
+
+	if (forked && !command->pid)
 		become_command(job, theirs, report[1]);
+	keep_leave(job);
+	if (!forked)
+		return false;
 	close(report[1]);
 	if (job->start.kind == COMMAND_CONTAINER)
 		container_announce(command->pid);

@@ -1,7 +1,6 @@
 /* A container's namespaces, and the steps that set them up. */
 #include <errno.h>
 #include <fcntl.h>
-#include <libgen.h>
 #include <sched.h>
 #include <sys/mount.h>
 #include <sys/resource.h>
@@ -41,32 +40,11 @@ static bool enter_root(const struct job *job)
 	return mounts_enter_root(job);
 }
 
-static void make_parent(const char *path)
-{
-	char *copy = strdup(path);
-
-	if (copy)
-		make_directory(dirname(copy));
-	free(copy);
-}
-
-/* Whatever fails here, the mount will say. */
-static void make_mount_point(const char *target, bool is_file)
-{
-	if (!is_file) {
-		make_directory(target);
-	} else if (access(target, F_OK)) {
-		make_parent(target);
-		write_file(target, "");
-	}
-}
-
 static bool bind(const char *source, const char *target, unsigned long flags)
 {
 	struct statvfs mounted;
-	struct stat status;
 
-	make_mount_point(target, !stat(source, &status) && !S_ISDIR(status.st_mode));
+	make_mount_point(target, source);
 	if (mount(source, target, NULL, MS_BIND | MS_REC, NULL) ||
 	    (flags & RESTRICTIONS &&
 	     (statvfs(target, &mounted) ||
@@ -87,7 +65,7 @@ static bool mount_anew(const char *target, unsigned long flags)
 
 	if ((flags & (MS_BIND | MS_REMOUNT)) == MS_BIND)
 		return bind(source, target, flags);
-	make_mount_point(target, false);
+	make_directory(target);
 	return !mount(source, target, type, flags, after(type)) ||
 	       failed("cannot mount %.40s on %.200s", type, target);
 }

@@ -57,17 +57,6 @@ bool configure_card(const char *name, unsigned network)
 	return ok;
 }
 
-void resolver_set_up(const struct job *job)
-{
-	unsigned network = job->settings->dns_network;
-
-	if (!job->root_is_new || !network)
-		return;
-	make_directory("/etc");
-	unlink("/etc/resolv.conf");
-	write_file("/etc/resolv.conf", PATH("nameserver 10.0.%u.%u\n", network, USER_NET_DNS));
-}
-
 bool card_reset(const struct job_step *step)
 {
 	int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0), mtu = (int)step->head.values[0];

@@ -35,6 +35,8 @@
 #define USER_NET_DNS 3
 #define USER_NET_GUEST 15
 
+#define RESOLVER_MAX_BYTES 16384 /* of the host's resolv.conf */
+
 /* As much as Linux takes in one argument. */
 #define MESSAGE_MAX_BYTES (128 * 1024)
 #define STREAM_CHUNK_BYTES (64 * 1024)
@@ -65,8 +67,9 @@ enum message_type {
 	/* Ahead of MESSAGE_START, for a container's process: */
 	MESSAGE_STEP, /* a struct step */
 	/* Since version 2. From the client, ahead of MESSAGE_START: */
-	MESSAGE_OPTIONS, /* a struct options_message */
-	MESSAGE_ORIGIN,  /* a struct origin_message, after a share that is not a container's */
+	MESSAGE_OPTIONS,  /* a struct options_message */
+	MESSAGE_ORIGIN,   /* a struct origin_message, after a share that is not a container's */
+	MESSAGE_RESOLVER, /* the lines of the host's resolv.conf that apply in the guest too */
 };
 
 /* Added to a signal's number. Without it, that of a container goes to its first process alone. */
@@ -143,6 +146,7 @@ struct capabilities {
 	uint64_t bounding, effective, permitted, inheritable, ambient;
 };
 
+/* Since version 2, a job without arguments only sets the clock and the seed, and exits with 0. */
 struct start_message {
 	uint8_t is_terminal[3]; /* for each stream */
 	uint8_t is_raw;         /* the client's terminal leaves echo and editing to the guest's */

@@ -13,6 +13,7 @@
 /* More than a pipe can hold, and so all that the command wrote before it ended. */
 #define LAST_OUTPUT_BYTES (2 << 20)
 #define NR_OUTPUTS 3
+#define STATUS_FAILED 125
 
 struct supervisor {
 	struct channel channel;
@@ -86,24 +87,27 @@ static bool read_job(struct channel *channel, struct job *job)
 		} else if (message.type == MESSAGE_OPTIONS) {
 			memcpy(&job->options, message.data,
 			       MIN(message.size, sizeof(job->options)));
+		} else if (message.type == MESSAGE_RESOLVER) {
+			job->resolver = must(strndup(message.data, message.size));
 		} else if (message.type == MESSAGE_START) {
 			job->directory = take_apart(&message, &job->start, sizeof(job->start));
 		}
 	}
-	return job->directory && (job->nr_shares || job->start.kind == COMMAND_EXEC) &&
-	       nr_arguments;
+	return job->directory &&
+	       (job->nr_shares || job->start.kind == COMMAND_EXEC || !nr_arguments);
 }
 
 /*
  * Sets the clock forward to the host's. Linux loses time while it boots or lies in a snapshot, and
- * `make` would then find the host's files to be from the future.
+ * `make` would then find the host's files to be from the future. Only the client that
+ * starts the guest sets the clock back too, since later a running program could see that.
  */
 static void catch_up(const struct start_message *start)
 {
 	struct timespec own, hosts = { start->seconds, start->nanoseconds };
 
 	clock_gettime(CLOCK_REALTIME, &own);
-	if (own.tv_sec < hosts.tv_sec ||
+	if (start->is_last || own.tv_sec < hosts.tv_sec ||
 	    (own.tv_sec == hosts.tv_sec && own.tv_nsec < hosts.tv_nsec))
 		clock_settime(CLOCK_REALTIME, &hosts);
 }
@@ -282,6 +286,29 @@ static void hang_up(struct channel *channel)
 	channel_close(channel);
 }
 
+static void answer_empty_job(struct supervisor *self)
+{
+	if (reseed(&self->job.start)) {
+		channel_send(&self->channel, MESSAGE_STARTED, "", 0);
+		channel_send_number(&self->channel, MESSAGE_EXITED, 0);
+	} else {
+		channel_send_parts(&self->channel, MESSAGE_FAILED, "", 0, failure());
+	}
+	hang_up(&self->channel);
+}
+
+static void keep_mounts(struct supervisor *self)
+{
+	char line[512];
+
+	if (keep_finish(&self->job))
+		return;
+	snprintf(line, sizeof(line), "buddyvm: %s; this command's mounts are not kept%s\n",
+		 failure(), self->job.start.is_raw ? "\r" : "");
+	channel_send_parts(&self->channel, MESSAGE_STDERR, "", 0, line);
+	self->status = STATUS_FAILED;
+}
+
 void supervise(int socket, const struct settings *settings)
 {
 	static struct supervisor self;
@@ -292,6 +319,10 @@ void supervise(int socket, const struct settings *settings)
 	if (!read_job(&self.channel, &self.job))
 		return;
 	catch_up(&self.job.start);
+	if (!self.job.arguments) {
+		answer_empty_job(&self);
+		return;
+	}
 	signal(SIGCHLD, SIG_DFL);
 	signal(SIGPIPE, SIG_IGN);
 	sigemptyset(&children);
@@ -308,6 +339,7 @@ void supervise(int socket, const struct settings *settings)
 		return;
 	}
 	run(&self);
+	keep_mounts(&self);
 
 	bool lingers = reap(&self);
 

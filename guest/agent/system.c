@@ -13,6 +13,7 @@ bool system_mount(void)
 		{ "devtmpfs", "/dev", NULL, "CONFIG_DEVTMPFS" },
 		{ "tmpfs", "/changes", NULL, "CONFIG_TMPFS" },
 		{ "tmpfs", "/run", "mode=755", "CONFIG_TMPFS" },
+		{ "tmpfs", "/run/lock", NULL, "CONFIG_TMPFS" },
 		{ "tmpfs", "/dev/shm", NULL, "CONFIG_TMPFS" },
 		{ "devpts", "/dev/pts", "gid=5,mode=620,ptmxmode=666", NULL },
 		{ "cgroup2", "/sys/fs/cgroup", NULL, NULL },

@@ -1,5 +1,6 @@
 #include <errno.h>
 #include <fcntl.h>
+#include <libgen.h>
 #include <stdarg.h>
 #include <sys/stat.h>
 
@@ -68,6 +69,26 @@ bool make_directory(const char *path)
 
 	free(parent);
 	return made;
+}
+
+void make_parent(const char *path)
+{
+	char *copy = must(strdup(path));
+
+	make_directory(dirname(copy));
+	free(copy);
+}
+
+bool make_mount_point(const char *target, const char *source)
+{
+	struct stat status;
+
+	if (stat(source, &status) || S_ISDIR(status.st_mode))
+		return make_directory(target);
+	if (!access(target, F_OK))
+		return true;
+	make_parent(target);
+	return write_file(target, "");
 }
 
 const char *path_below(const char *path, const char *directory)

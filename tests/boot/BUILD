@@ -153,6 +153,12 @@ boot_test(
 )
 
 boot_test(
+    name = "guest_system_test",
+    srcs = ["test_guest_system.py"],
+    needs = "nested",
+)
+
+boot_test(
     name = "run_test",
     srcs = ["test_run.py"],
     data = PACKAGE,

@@ -73,6 +73,7 @@ def test_a_container_s_life(runtime, pool, root, tmp):
     pid, output = runtime.create("one", make_config(
         root, "trap 'echo usr2' USR2; touch /dev/begun; trap 'exit 7' TERM; echo $$; "
         "while :; do sleep 9999 & wait; done", annotations={"a": "\"b"},
+        mounts=[{"destination": "/dev/pts", "type": "devpts"}],
         hooks={point: hook(point) for point in points}))
     assert runtime.state("one") == {"ociVersion": "1.0.2", "id": "one", "status": "created",
                                     "pid": pid, "bundle": str(tmp), "annotations": {"a": "\"b"}}
@@ -86,6 +87,7 @@ def test_a_container_s_life(runtime, pool, root, tmp):
     result = runtime("exec", "one", "sh", "-c", "ls /dev/begun; cat /proc/1/comm - >&2; exit 3",
                      input="in")
     assert (result.returncode, result.stdout, result.stderr) == (3, "/dev/begun\n", "sh\nin")
+    assert "shared:" not in runtime.do("exec", "one", "cat", "/proc/1/mountinfo")
 
     runtime.do("pause", "one")
     assert runtime.state("one")["status"] == pool.guests()[f"one-{pid}"]["state"] == "paused"

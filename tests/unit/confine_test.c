@@ -11,6 +11,7 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/un.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -18,6 +19,7 @@
 #undef fail /* ours is another */
 
 #include "vmm/job/confine.h"
+#include "vmm/job/resolver.h"
 
 #define NOBODY 65534
 #define REFUSED 77
@@ -118,16 +120,43 @@ static void write_to_read_only(void)
 
 static void leave_the_network(void)
 {
-	static const int calls[] = { SYS_socket };
-	bool has_resolver = !access("/etc/resolv.conf", R_OK);
+	static const int calls[] = { SYS_socket, SYS_bind };
+	struct sockaddr_un address = { .sun_family = AF_UNIX };
 	struct error error;
+	int pair[2];
 
-	if (confine_to_resolver(&error))
+	expect(!socketpair(AF_UNIX, SOCK_SEQPACKET, 0, pair));
+	snprintf(address.sun_path, sizeof(address.sun_path), "%s/socket", scratch);
+	if (confine_to_no_files(&error))
 		_exit(REFUSED);
 	expect(!confine_calls(calls, ARRAY_SIZE(calls), true, &error));
 	expect(socket(AF_INET, SOCK_STREAM, 0) >= 0 && socket(AF_UNIX, SOCK_STREAM, 0) < 0);
-	expect(!has_resolver || open("/etc/resolv.conf", O_RDONLY) >= 0);
 	expect(open(secret, O_RDONLY) < 0 && open("/new", O_CREAT, 0644) < 0);
+	expect(open("../environ", O_RDONLY) < 0);
+	expect(bind(pair[0], (struct sockaddr *)&address, sizeof(address)) < 0);
+}
+
+static void read_the_name_servers(void)
+{
+	static const int calls[] = { SYS_fcntl, SYS_rt_sigreturn };
+	struct stat first, second;
+	struct error error;
+
+	expect(!resolver_start_reader(&error));
+	if (confine_to_no_files(&error))
+		_exit(REFUSED);
+	expect(!resolver_trap_calls(&error) &&
+	       !confine_calls(calls, ARRAY_SIZE(calls), true, &error));
+	for (int i = 0; i < 2; i++) {
+		FILE *file = fopen("/etc/resolv.conf", "r");
+		char word[16];
+
+		expect(file && fscanf(file, "%15s", word) == 1 && !strcmp(word, "nameserver"));
+		fclose(file);
+	}
+	expect(!stat("/etc/resolv.conf", &first) && !stat("/etc/resolv.conf", &second) &&
+	       first.st_ino != second.st_ino);
+	expect(open(secret, O_RDONLY) < 0 && stat(secret, &first) < 0);
 }
 
 static void a_file_server_has_its_share_and_nothing_else(void **state)
@@ -142,10 +171,16 @@ static void a_read_only_server_cannot_write(void **state)
 	on_every_host(write_to_read_only);
 }
 
-static void a_user_network_has_ipv4_and_the_resolvers_file(void **state)
+static void a_user_network_has_ipv4_and_no_files(void **state)
 {
 	(void)state;
 	on_every_host(leave_the_network);
+}
+
+static void a_user_network_learns_the_name_servers(void **state)
+{
+	(void)state;
+	on_every_host(read_the_name_servers);
 }
 
 int main(void)
@@ -153,7 +188,8 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(a_file_server_has_its_share_and_nothing_else),
 		cmocka_unit_test(a_read_only_server_cannot_write),
-		cmocka_unit_test(a_user_network_has_ipv4_and_the_resolvers_file),
+		cmocka_unit_test(a_user_network_has_ipv4_and_no_files),
+		cmocka_unit_test(a_user_network_learns_the_name_servers),
 	};
 
 	return cmocka_run_group_tests(tests, set_up, tear_down);

@@ -16,7 +16,6 @@
 
 #include "base/thread.h"
 
-#define RESOLVER "/etc/resolv.conf"
 #define OWN_FILES "/proc/self/fd"
 /* What a file server needs to act as the guest's root does. */
 #define OWNER_CAPABILITIES                                                                         \
@@ -47,12 +46,6 @@ static bool enter_user_namespace(void)
 	       (!unshare(CLONE_NEWUSER) && write_text("/proc/self/setgroups", "deny") &&
 		write_text("/proc/self/uid_map", users) &&
 		write_text("/proc/self/gid_map", groups));
-}
-
-static bool enter_namespace(void)
-{
-	return enter_user_namespace() && !unshare(CLONE_NEWNS) &&
-	       !mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL);
 }
 
 static int landlock(const char *path, uint64_t access, struct error *error)
@@ -119,27 +112,18 @@ int confine_to_share(struct tree *tree, int *top, struct error *error)
 }
 
 /*
- * The helper gets a root of its own. That is mounted on /proc, since no directory is sure to be
- * empty.
+ * The root becomes a directory of /proc, in which nothing can be made and no link leads out. A
+ * mount namespace would keep the host's file systems busy.
  */
-static int copy_resolver(struct error *error)
+int confine_to_no_files(struct error *error)
 {
-	int fd = open(RESOLVER, O_RDONLY | O_CLOEXEC);
-	char text[16 * KIB] = "";
+	static const char root[] = "/proc/self/fdinfo";
+	bool has_root = !chroot(root) || (!unshare(CLONE_NEWUSER) && !chroot(root));
 
-	(void)!read(fd, text, sizeof(text) - 1);
-	close_fd(fd);
-	if (mount("none", "/proc", "tmpfs", 0, NULL) || chroot("/proc") || chdir("/") ||
-	    mkdir("/etc", 0755) || !write_text(RESOLVER, text) ||
-	    mount(NULL, "/", NULL, MS_REMOUNT | MS_BIND | MS_RDONLY, NULL))
+	if (chdir("/"))
 		return fail_errno(error, "cannot confine the user network");
-	return 0;
-}
 
-int confine_to_resolver(struct error *error)
-{
-	int ret = enter_namespace() ? copy_resolver(error)
-				    : landlock(RESOLVER, LANDLOCK_ACCESS_FS_READ_FILE, error);
+	int ret = has_root ? 0 : landlock("", 0, error);
 
 	return ret ? ret : keep_capabilities(0, error);
 }

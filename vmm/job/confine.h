@@ -13,8 +13,8 @@
  * working directory becomes /proc/self/fd.
  */
 int confine_to_share(struct tree *tree, int *top, struct error *error);
-/* Hides all but /etc/resolv.conf, which is read-only. */
-int confine_to_resolver(struct error *error);
+/* Hides all files. */
+int confine_to_no_files(struct error *error);
 /*
  * Call this last. It allows these system calls and those that any process needs. Of sockets, only
  * IPv4 ones can be made, and of special files only FIFOs and sockets. Other calls fail with ENOSYS.

@@ -6,6 +6,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "vmm/job/resolver.h"
 #include "vmm/job/steps.h"
 
 #define STANDARD_PATH "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
@@ -255,11 +256,21 @@ static void send_options(const struct job_config *config, struct channel *channe
 	channel_send(channel, MESSAGE_OPTIONS, &message, sizeof(message));
 }
 
-void job_send(const struct job *job, struct start_message start, unsigned agent_version,
-	      struct channel *channel)
+void job_send_start(struct start_message start, const char *directory, struct channel *channel)
 {
 	struct timespec now;
 
+	clock_gettime(CLOCK_REALTIME, &now);
+	start.seconds = now.tv_sec;
+	start.nanoseconds = now.tv_nsec;
+	if (getrandom(start.seed, sizeof(start.seed), 0) < 0)
+		abort();
+	channel_send_parts(channel, MESSAGE_START, &start, sizeof(start), directory);
+}
+
+void job_send(const struct job *job, struct start_message start, unsigned agent_version,
+	      struct channel *channel)
+{
 	for (const struct job_share *each = job->shares; each < job->shares + job->nr_shares;
 	     each++) {
 		const struct share_message message = { key_of(each), name_of(&each->share),
@@ -272,6 +283,8 @@ void job_send(const struct job *job, struct start_message start, unsigned agent_
 	}
 	if (agent_version > 1)
 		send_options(job->config, channel);
+	if (agent_version > 1 && !job->config->kind)
+		resolver_send_settings(channel);
 	send_environment(job->config, channel);
 	for (unsigned i = 0; i < job->config->nr_words; i++)
 		channel_send_parts(channel, MESSAGE_ARGUMENT, "", 0, job->config->command[i]);
@@ -280,14 +293,9 @@ void job_send(const struct job *job, struct start_message start, unsigned agent_
 		steps_send(job->config->network, channel);
 		steps_send(job->config->setup, channel);
 	}
-	clock_gettime(CLOCK_REALTIME, &now);
-	start.seconds = now.tv_sec;
-	start.nanoseconds = now.tv_nsec;
-	if (getrandom(start.seed, sizeof(start.seed), 0) < 0)
-		abort();
 	start.umask = umask(0);
 	umask(start.umask);
 	if (start.kind)
 		start.umask = job->config->umask;
-	channel_send_parts(channel, MESSAGE_START, &start, sizeof(start), job->directory);
+	job_send_start(start, job->directory, channel);
 }

@@ -39,5 +39,7 @@ int job_check_agent(const struct job *job, unsigned agent_version, struct error 
  */
 void job_send(const struct job *job, struct start_message start, unsigned agent_version,
 	      struct channel *channel);
+/* The last message of a job, with the time and a seed added. By itself, it is an empty job. */
+void job_send_start(struct start_message start, const char *directory, struct channel *channel);
 
 #endif

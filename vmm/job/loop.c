@@ -78,6 +78,15 @@ static void send_job(struct job_loop *self)
 		self->timeout_due_ms = now_ms() + self->job->config->timeout_ms;
 }
 
+/* A guest that is launched without a command gets the host's time too. */
+static void send_empty_job(struct job_loop *self)
+{
+	job_send_start((struct start_message){ .is_last = true }, "/", &self->agent.channel);
+	self->agent.streams[STDIN_FILENO] = self->agent.streams[STDOUT_FILENO] = -1;
+	self->agent.streams[STDERR_FILENO] = -1;
+	self->agent.state = AGENT_STARTING;
+}
+
 static void send_signal(struct job_loop *self, int number)
 {
 	agent_send_signal(&self->agent, number);
@@ -141,8 +150,10 @@ static void serve(struct job_loop *self)
 	struct pollfd *requests = signals + 1;
 
 	while (self->agent.state < AGENT_EXITED && keep_time(self)) {
-		if (self->agent.state == AGENT_READY && !self->job)
+		if (self->agent.state == AGENT_READY && !self->job && self->agent.version == 1)
 			return;
+		if (self->agent.state == AGENT_READY && !self->job)
+			send_empty_job(self);
 		if (self->agent.state == AGENT_READY &&
 		    job_check_agent(self->job, self->agent.version, &self->agent.error)) {
 			self->agent.state = AGENT_FAILED;

@@ -9,6 +9,7 @@
 
 #include "base/thread.h"
 #include "vmm/job/confine.h"
+#include "vmm/job/resolver.h"
 
 #define LIBRARY "libslirp.so.0"
 #define FRAMES_AT_ONCE 64
@@ -104,10 +105,10 @@ static int add_forwards(struct network *network, struct error *error)
 static int prepare(void *context, struct error *error)
 {
 	static const int calls[] = {
-		SYS_socket,     SYS_connect,     SYS_bind,        SYS_listen,   SYS_accept,
-		SYS_accept4,    SYS_sendto,      SYS_recvfrom,    SYS_recvmsg,  SYS_readv,
-		SYS_getsockopt, SYS_getsockname, SYS_getpeername, SYS_shutdown, SYS_setsockopt,
-		SYS_fcntl,      SYS_ioctl,
+		SYS_socket,     SYS_connect,     SYS_bind,         SYS_listen,   SYS_accept,
+		SYS_accept4,    SYS_sendto,      SYS_recvfrom,     SYS_recvmsg,  SYS_readv,
+		SYS_getsockopt, SYS_getsockname, SYS_getpeername,  SYS_shutdown, SYS_setsockopt,
+		SYS_fcntl,      SYS_ioctl,       SYS_rt_sigreturn,
 	};
 	/* Only IPv6 has timers. */
 	static const SlirpCb callbacks = { .send_packet = send_frame,
@@ -130,10 +131,15 @@ static int prepare(void *context, struct error *error)
 		return fail(error, ENOENT, "--net user needs " LIBRARY "; install libslirp0");
 	network->slirp = must(FUNCTION(network, slirp_new)(&config, &callbacks, network));
 
-	int ret = add_forwards(network, error);
+	/* The reader is forked first, so that it holds none of the ports. */
+	int ret = resolver_start_reader(error);
 
 	if (!ret)
-		ret = confine_to_resolver(error);
+		ret = add_forwards(network, error);
+	if (!ret)
+		ret = confine_to_no_files(error);
+	if (!ret)
+		ret = resolver_trap_calls(error);
 	return ret ? ret : confine_calls(calls, ARRAY_SIZE(calls), true, error);
 }
 
