@@ -7,6 +7,8 @@
  *	/shares/ID/root		for a root: the overlay
  *	/changes/NAME		what has been written to that overlay; it lasts as long as the guest
  *	/changes/NAME/mounts	what its commands have kept mounted (kept_list.h)
+ *	/changes/NAME/modules	is empty until that overlay has its /lib/modules/RELEASE
+ *	/warned/PID		exists once that command has been told that modules cannot be loaded
  *	/newest			a link to the latest command's overlay, for modprobe
  *	/container		a link to the directory in /proc of a container's first process
  */
@@ -25,7 +27,6 @@
 /* The settings from the boot plan (protocol.h) that commands need. */
 struct settings {
 	unsigned dns_network; /* the N of the first user network, or 0 */
-	char *modules;
 };
 
 struct share {
@@ -96,8 +97,13 @@ bool system_mount(void);
 
 /* modules.c. In the command's root: makes /lib/modules/RELEASE the kernel's own. */
 void modules_offer(const struct job *job);
-/* What the agent does when the kernel starts it to load a module. */
-int modules_probe(char **argv);
+/* In a root: returns why the kernel's own modules cannot be loaded from it, or NULL. */
+const char *modules_find_problem(void);
+
+/* modprobe.c. Has the kernel start the agent to load a module, as when its device is opened. */
+void modprobe_set_up(void);
+/* What the agent does when it is started in that way. */
+int modprobe_run(char **argv);
 
 /* network.c. With 0 for the network, it only brings the card up. */
 bool configure_card(const char *name, unsigned network);

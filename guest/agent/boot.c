@@ -25,8 +25,6 @@ static bool follow_step(const char *step, char *argument, struct settings *setti
 		return load_module(argument);
 	if (!strcmp(step, "transport"))
 		*is_pci = !strcmp(argument, "pci");
-	if (!strcmp(step, "modules"))
-		settings->modules = strdup(argument);
 	if (strcmp(step, "network") != 0)
 		return true;
 
@@ -91,7 +89,7 @@ bool boot(struct settings *settings)
 	configure_card("lo", 0);
 	/* A name that resolves, whatever the root's /etc/hosts says. */
 	(void)!sethostname("localhost", strlen("localhost"));
-	write_file("/proc/sys/kernel/modprobe", "/init");
+	modprobe_set_up();
 	/* Supervisors inherit this, so the OOM killer picks a command and not them. */
 	write_file("/proc/self/oom_score_adj", "-1000");
 	return true;

@@ -57,7 +57,7 @@ int main(int argc, char **argv)
 	static struct settings settings;
 
 	if (getpid() != 1 && argc)
-		return modules_probe(argv);
+		return modprobe_run(argv);
 
 	int listener = boot(&settings) ? listen_for_clients() : -1;
 

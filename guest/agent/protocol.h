@@ -8,6 +8,7 @@
 #ifndef GUEST_AGENT_PROTOCOL_H
 #define GUEST_AGENT_PROTOCOL_H
 
+#include <linux/limits.h>
 #include <stdint.h>
 #include <sys/ioctl.h>
 
@@ -26,9 +27,25 @@
  * 	module FILE		load it, and delete it
  * 	transport mmio|pci	which of the two must have a driver
  * 	network NAME N		the card is on a user network, 10.0.N.0/24
- * 	modules DIRECTORY	where on the host the kernel's other modules are
  */
 #define AGENT_PLAN "plan"
+
+/*
+ * If the kernel has a module directory on the host, the initramfs also has these. The first is a
+ * directory, with a link to each entry of that one, and with depmod's files if that one lacks them.
+ */
+#define AGENT_MODULES "modules"
+#define AGENT_MODULES_ORIGIN "modules.origin" /* a struct modules_origin */
+#define AGENT_DEVICES "modules.devname"       /* as depmod writes it */
+
+/* The file by which the agent recognises the directory. Each build of the modules writes it. */
+#define MODULES_WITNESS "modules.order"
+
+struct modules_origin {
+	uint64_t inode; /* of MODULES_WITNESS, as is the time; 0 if there is none */
+	int64_t modified;
+	char directory[PATH_MAX];
+};
 
 /* The last byte of each address on a user network. */
 #define USER_NET_HOST 2

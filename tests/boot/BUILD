@@ -183,6 +183,33 @@ boot_test(
 ]]
 
 boot_test(
+    name = "depmod_test",
+    srcs = ["test_depmod.py"],
+    data = [
+        "mock_pool.py",
+        "module_trees.py",
+    ],
+    needs = "nothing",
+)
+
+boot_test(
+    name = "modules_test",
+    srcs = ["test_modules.py"],
+    data = ["module_trees.py"],
+    needs = "nested",
+    parts = {"modules_slow_test": {
+        "cases": [
+            "test_bpftrace_sees_a_tracepoint",
+            "test_modules_that_the_host_gets_later_are_hidden_in_a_clone_too",
+            "test_a_build_tree_in_the_working_directory_is_seen_as_it_is_rebuilt",
+            "test_an_installed_kernel_keeps_its_directory_and_another_root_s_is_hidden",
+            "test_linux_6_12_with_compressed_modules",
+        ],
+        "tags": SLOW,
+    }},
+)
+
+boot_test(
     name = "debian_test",
     srcs = ["test_debian.py"],
     data = ["//:manual"],

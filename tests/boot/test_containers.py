@@ -122,6 +122,14 @@ def test_the_first_process_cannot_start_outside_its_root(runtime, root):
     assert runtime.do("run", *runtime.bundle(config), "one").split() == sorted(os.listdir(root))
 
 
+def test_the_guest_s_devices_and_kernel_file_systems_are_not_the_container_s(runtime, root):
+    assert runtime.do("run", *runtime.bundle(make_config(
+        root, "busybox find /sys/fs/bpf /sys/kernel/debug /sys/kernel/security /sys/kernel/tracing "
+        "/dev/loop-control /dev/net /dev/hugepages -mindepth 1 2>/dev/null; "
+        "busybox grep -cE 'bpf|debugfs|securityfs|tracefs|hugetlbfs' /proc/mounts; echo /dev/*-*",
+        mounts=[{"destination": "/sys", "type": "sysfs"}])), "one") == "0\n/dev/*-*\n"
+
+
 @pytest.mark.parametrize("no_new_privileges", [False, True])
 def test_the_process_is_as_restricted_as_it_was_asked_to_be(runtime, root, tmp, no_new_privileges):
     (tmp / "volume").mkdir(0o777)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from testbed import Failure, cache
-from testbed.debian import Archive
+from testbed.debian import Archive, run
 from testbed.initramfs import Initramfs
 from testbed.system import System
 
@@ -42,6 +42,8 @@ class Kernel:
         packages = directory / "packages"
         if not packages.exists():
             _fetch(self, directory)
+        if self.architecture == "amd64":
+            _index_modules(packages)
         files = {
             "initrd": _build_initramfs(self, packages),
             "cmdline": self.role.cmdline.encode(),
@@ -99,6 +101,13 @@ def _fetch(kernel: Kernel, directory: Path) -> None:
     directory.mkdir()
     archive.unpack(packages, directory / "partial")
     (directory / "partial").rename(directory / "packages")
+
+
+def _index_modules(packages: Path) -> None:
+    """Spares each nested machine the minutes that a client's own depmod would take on it."""
+    modules = next(packages.glob("**/lib/modules/*"))
+    depmod = shutil.which("depmod") or shutil.which("depmod", path="/sbin:/usr/sbin") or "depmod"
+    run([depmod, "-b", str(modules.parents[2]), modules.name], packages)
 
 
 def _build_program(name: str) -> bytes:

@@ -1,4 +1,4 @@
-"""Debian packages that the tests need, and that would start a service if they were installed.
+"""Debian packages that the tests need, and that are too large to install or would start a service.
 
 A service's CACHE/NAME holds `files`, the unpacked packages, and `libraries`, every shared library
 that they depend on.
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from testbed import Failure, cache
-from testbed.debian import Archive
+from testbed.debian import Archive, run
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,30 @@ class Service:
         shutil.rmtree(scratch)
 
 
-SERVICES = {
+class Selftests:
+    """One of Linux's own tests, built from Debian's source."""
+
+    def inputs(self) -> list[Path]:
+        return [Path(__file__)]
+
+    def build(self, directory: Path) -> None:
+        print(f"Unpacking Linux's selftests into {directory}", file=sys.stderr)
+        archive = Archive(directory.parent, "amd64")
+        shutil.rmtree(directory, ignore_errors=True)
+        directory.mkdir()
+        scratch, sources = directory / "scratch", "linux-source-6.1/tools/testing/selftests"
+        archive.unpack(["linux-source-6.1"], scratch)
+        run(["tar", "-xf", "usr/src/linux-source-6.1.tar.xz", sources], scratch)
+        run(["gcc", "-o", str(directory / "tun"), f"{sources}/net/tun.c"], scratch)
+        shutil.rmtree(scratch)
+
+
+SERVICES: dict[str, cache.Recipe] = {
+    "bpftrace": Service("bpftrace"),
     "engines": Service("podman conmon netavark golang-github-containers-common "
                        "golang-github-containers-image containerd"),
     "prometheus": Service("prometheus"),
+    "selftests": Selftests(),
     "slurm": Service("slurm-client slurmctld slurmd slurm-wlm-basic-plugins"),
     "sudo": Service("sudo"),
 }

@@ -27,6 +27,7 @@ vmm_package(
     linkopts = [
         "-l:libfuse3.a",
         "-l:liblzma.a",
+        "-l:libxxhash.a",
         "-l:libz.a",
         "-l:libzstd.a",
     ],

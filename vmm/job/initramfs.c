@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "guest/agent/protocol.h"
+#include "vmm/job/module_files.h"
 #include "vmm/job/user_net.h"
 
 #define MAX_MODULES 64
@@ -133,9 +134,22 @@ static int check_config(const struct builder *builder, bool pci)
 	return 0;
 }
 
+static void put_file(void *builder, const char *name, mode_t mode, const void *data, size_t size)
+{
+	put_entry(builder, name, mode, data, size);
+}
+
+static void add_module_files(struct builder *builder)
+{
+	struct error error;
+
+	if (module_files_put(builder->modules, (struct file_sink){ put_file, builder }, &error))
+		fprintf(stderr, "buddyvm: warning: the guest cannot load the modules in %s: %s\n",
+			builder->modules->directory, error.text);
+}
+
 static int fill(struct builder *builder, const struct initramfs_needs *needs)
 {
-	const char *directory = builder->modules->directory;
 	char *plan;
 	size_t size;
 
@@ -148,11 +162,11 @@ static int fill(struct builder *builder, const struct initramfs_needs *needs)
 	fprintf(builder->plan, "transport %s\n", needs->pci ? "pci" : "mmio");
 	for_each_bit(card, needs->user_cards)
 		fprintf(builder->plan, "network eth%lu %lu\n", card, USER_NET_NUMBER(card));
-	if (directory && !strchr(directory, '\n'))
-		fprintf(builder->plan, "modules %s\n", directory);
 	fclose(builder->plan);
 	put_entry(builder, AGENT_PLAN, S_IFREG | 0644, plan, size);
 	free(plan);
+	if (!ret)
+		add_module_files(builder);
 	put_entry(builder, "init", S_IFREG | 0755, agent_image, agent_image_bytes);
 	put_entry(builder, "dev", S_IFDIR | 0755, "", 0);
 	put_entry(builder, "dev/console", S_IFCHR | 0600, "", 0);

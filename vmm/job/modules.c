@@ -1,29 +1,13 @@
 #include "vmm/job/modules.h"
 
+#include <dirent.h>
 #include <elf.h>
 #include <fts.h>
 #include <libgen.h>
-#include <limits.h>
-#include <stdarg.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
-struct path {
-	char text[PATH_MAX];
-};
-
-__attribute__((format(printf, 1, 2))) static struct path format_path(const char *format, ...)
-{
-	struct path path;
-	va_list arguments;
-
-	va_start(arguments, format);
-	vsnprintf(path.text, sizeof(path.text), format, arguments);
-	va_end(arguments);
-	return path;
-}
-
-#define PATH(...) (format_path(__VA_ARGS__).text)
+#include "vmm/job/path.h"
 
 static char *read_text(const char *path)
 {
@@ -44,10 +28,24 @@ static bool try_directory(struct modules *modules, const char *path, bool needs_
 	return modules->directory;
 }
 
+/* A headers package alone also makes such a directory, which then has only links. */
+static bool try_installed(struct modules *modules, const char *path)
+{
+	DIR *directory = opendir(path);
+	bool has_files = false;
+
+	for (const struct dirent *entry; directory && !has_files && (entry = readdir(directory));)
+		has_files = *entry->d_name != '.' && strcmp(entry->d_name, "build") != 0 &&
+			    strcmp(entry->d_name, "source") != 0;
+	if (directory)
+		closedir(directory);
+	return has_files && try_directory(modules, path, false);
+}
+
 static bool try_tree(struct modules *modules, const char *tree)
 {
-	return try_directory(modules, PATH("%s/lib/modules/%s", tree, modules->release), false) ||
-	       try_directory(modules, PATH("%s/usr/lib/modules/%s", tree, modules->release), false);
+	return try_installed(modules, PATH("%s/lib/modules/%s", tree, modules->release)) ||
+	       try_installed(modules, PATH("%s/usr/lib/modules/%s", tree, modules->release));
 }
 
 /* home is the kernel's directory: a boot/, the modules' own, a build tree, or its arch/x86/boot. */
@@ -80,6 +78,7 @@ int modules_open(struct modules *modules, const char *kernel, const char *releas
 	modules->config = read_text(PATH("%s/config-%s", home, release));
 	if (!modules->directory)
 		return 0;
+	modules->is_build_tree = !access(PATH("%s/Makefile", modules->directory), F_OK);
 	modules->built_in = read_text(PATH("%s/modules.builtin", modules->directory));
 	modules->loadable = read_text(PATH("%s/modules.order", modules->directory));
 	if (!modules->config)
@@ -110,6 +109,28 @@ static char *list_files(char *directory)
 		if (entry->fts_level && strstr(entry->fts_name, ".ko"))
 			fprintf(list, "%s\n", entry->fts_path + strlen(directory) + 1);
 	fts_close(tree);
+	fclose(list);
+	return text;
+}
+
+char *modules_list(const struct modules *modules)
+{
+	if (!modules->is_build_tree)
+		return list_files(modules->directory);
+
+	char *text;
+	size_t size;
+	FILE *list = must(open_memstream(&text, &size));
+
+	/* A build tree is large, and keeps old modules. Since Linux 6.2 its list names objects. */
+	for (const char *line = modules->loadable, *end; line && *line; line = end + !!*end) {
+		end = strchrnul(line, '\n');
+
+		const char *extension = memrchr(line, '.', end - line);
+
+		if (extension)
+			fprintf(list, "%.*s.ko\n", (int)(extension - line), line);
+	}
 	fclose(list);
 	return text;
 }

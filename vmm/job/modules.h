@@ -13,6 +13,7 @@
 struct modules {
 	char release[RELEASE_MAX + 1];
 	char *directory; /* NULL if none was found */
+	bool is_build_tree;
 	char *built_in, *loadable, *config;
 };
 
@@ -28,6 +29,8 @@ int modules_open(struct modules *modules, const char *kernel, const char *releas
 		 const char *directory, struct error *error);
 void modules_close(struct modules *modules);
 
+/* The modules' paths within their directory, a line each. The caller frees the text. */
+char *modules_list(const struct modules *modules);
 /* In a name, - and _ are the same. */
 enum presence modules_find(struct modules *modules, const char *name);
 /* Whether the configuration is known, and does not set an option like "CONFIG_ACPI". */
