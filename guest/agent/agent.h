@@ -49,8 +49,8 @@ struct job_step {
 
 struct job {
 	const struct settings *settings;
-	struct share
-		shares[8 * JOB_MAX_SHARES]; /* with inner directories that other servers have */
+	/* The client's, and inner directories of those that other servers have. */
+	struct share shares[8 * JOB_MAX_SHARES];
 	unsigned nr_shares;
 	bool root_is_new;
 	char **arguments, **variables, *directory;
@@ -96,7 +96,7 @@ void watch_power_button(void);
 bool system_mount(void);
 
 /* modules.c. In the command's root: makes /lib/modules/RELEASE the kernel's own. */
-void modules_offer(const struct job *job);
+void modules_offer(const struct job *job, int errors);
 /* In a root: returns why the kernel's own modules cannot be loaded from it, or NULL. */
 const char *modules_find_problem(void);
 
@@ -148,8 +148,7 @@ bool keep_enter(struct job *job, int errors);
 void keep_leave(const struct job *job);
 bool keep_finish(const struct job *job);
 
-/* missing.c. For a program that was not found: the directory of the host's /run to share, or NULL.
- */
+/* missing.c. The directory of the host's /run that may have a missing program, or NULL. */
 char *missing_run_directory(const char *program);
 
 /*

@@ -54,12 +54,9 @@ static bool is_in_place(const struct setup *setup)
 static bool is_reachable(const struct job *job, const char *directory)
 {
 	for (const struct share *share = job->shares + 1; share < job->shares + job->nr_shares;
-	     share++) {
-		size_t length = strlen(share->at);
-
-		if (!strncmp(directory, share->at, length) && strchr("/", directory[length]))
+	     share++)
+		if (path_below(directory, share->at))
 			return true;
-	}
 	return !access(directory, F_OK);
 }
 
@@ -212,7 +209,7 @@ static bool set_up(const struct job *job, struct setup *setup)
 	       !symlink(is_whole ? directory : STAND_IN_NAME, setup->place.text);
 }
 
-static bool set_up_or_warn(const struct job *job)
+static bool set_up_or_warn(const struct job *job, int errors)
 {
 	static struct setup setup;
 	int origin = open(AGENT_MODULES_ORIGIN, O_RDONLY | O_CLOEXEC);
@@ -223,20 +220,19 @@ static bool set_up_or_warn(const struct job *job)
 	setup.place = format_path(PARENT "/%s", setup.kernel.release);
 	if (set_up(job, &setup))
 		return true;
-	dprintf(STDERR_FILENO, "buddyvm: warning: %s may not be this kernel's own: %s\n",
-		setup.place.text,
+	dprintf(errors, "buddyvm: warning: %s may not be this kernel's own: %s\n", setup.place.text,
 		errno == EXDEV ? "replacing it needs CONFIG_TMPFS_XATTR" : strerrordesc_np(errno));
 	return false;
 }
 
-void modules_offer(const struct job *job)
+void modules_offer(const struct job *job, int errors)
 {
 	int done = open(PATH("changes/%lx/modules", job->shares->message.changes),
 			O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
 
 	/* Of commands that start together, the others wait for the first. */
 	flock(done, LOCK_EX);
-	if (lseek(done, 0, SEEK_END) <= 0 && set_up_or_warn(job))
+	if (lseek(done, 0, SEEK_END) <= 0 && set_up_or_warn(job, errors))
 		(void)!ftruncate(done, 1);
 	close(done);
 }

@@ -126,7 +126,7 @@ static bool enter(const struct job *job, struct kept_list *kept, int errors)
 		if (!bind_own(propagating[i]))
 			return false;
 	resolver_set_up(job, errors);
-	modules_offer(job);
+	modules_offer(job, errors);
 	for (unsigned i = 1; i < job->nr_shares; i++)
 		if (!mounts_bind_share(&job->shares[i]))
 			return false;

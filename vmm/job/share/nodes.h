@@ -14,7 +14,7 @@
 #include <sys/queue.h>
 #include <sys/stat.h>
 
-#include "vmm/job/share/share.h"
+#include "vmm/job/share/config.h"
 #include "vmm/job/tree.h"
 
 /* Enough of a file's status to tell that it has changed. */

@@ -13,7 +13,6 @@
 #include "base/thread.h"
 #include "devices/virtio/fs_protocol.h"
 #include "vmm/job/share/nodes.h"
-#include "vmm/job/share/share.h"
 
 #define SHARE_TIMEOUT_MS UINT64_C(1000)
 /* Stands for an open file that has no descriptor, and nothing to read. */
