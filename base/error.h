@@ -9,7 +9,7 @@
 #include <stdio.h>
 
 struct error {
-	char text[512];
+	char text[1024];
 };
 
 /* fail() and fail_errno() record the message and evaluate to the negative errno. */

@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/input.h>
+#include <sys/file.h>
 #include <sys/mount.h>
 #include <sys/reboot.h>
 #include <sys/syscall.h>
@@ -55,21 +56,44 @@ static bool follow_plan(struct settings *settings, bool *is_pci)
 	return ok;
 }
 
-/* The transport comes last: if that is all that is missing, the client can try the other. */
+static void add_if(bool is_missing, const char *option, char *missing)
+{
+	if (is_missing)
+		stpcpy(stpcpy(strchr(missing, '\0'), *missing ? ", " : ""), option);
+}
+
+static bool lacks_driver(const char *bus, const char *name)
+{
+	return access(PATH("/sys/bus/%s/drivers/%s", bus, name), F_OK);
+}
+
+/* Names all that is missing at once, for a kernel whose configuration the client could not read. */
+static bool check_kernel(const struct settings *settings, bool is_pci)
+{
+	bool lacks_pci = lacks_driver("pci", "virtio-pci");
+	char missing[256] = "";
+
+	add_if(lacks_driver("virtio", "vmw_vsock_virtio_transport"), "CONFIG_VIRTIO_VSOCKETS",
+	       missing);
+	add_if(lacks_driver("virtio", "virtiofs"), "CONFIG_VIRTIO_FS", missing);
+	add_if(access("/sys/module/overlay", F_OK), "CONFIG_OVERLAY_FS", missing);
+	add_if(settings->dns_network && lacks_driver("virtio", "virtio_net"), "CONFIG_VIRTIO_NET",
+	       missing);
+	add_if(flock(-1, LOCK_UN) && errno == ENOSYS, "CONFIG_FILE_LOCKING", missing);
+	add_if(syscall(SYS_signalfd4, -1, NULL, 0, 0) && errno == ENOSYS, "CONFIG_SIGNALFD",
+	       missing);
+	/* If virtio-mmio alone is named, the client tries PCI. */
+	if (is_pci)
+		add_if(lacks_pci, "CONFIG_VIRTIO_PCI", missing);
+	else if (lacks_pci || !*missing)
+		add_if(lacks_driver("platform", "virtio-mmio"), "CONFIG_VIRTIO_MMIO", missing);
+	return !*missing || lacks(missing);
+}
+
 static bool check_drivers(const struct settings *settings, bool is_pci)
 {
-	if (access("/sys/bus/virtio/drivers/vmw_vsock_virtio_transport", F_OK))
-		return lacks("CONFIG_VIRTIO_VSOCKETS");
-	if (access("/sys/bus/virtio/drivers/virtiofs", F_OK))
-		return lacks("CONFIG_VIRTIO_FS");
-	if (access("/sys/module/overlay", F_OK))
-		return lacks("CONFIG_OVERLAY_FS");
-	if (settings->dns_network && access("/sys/bus/virtio/drivers/virtio_net", F_OK))
-		return lacks("CONFIG_VIRTIO_NET");
-	if (access(is_pci ? "/sys/bus/pci/drivers/virtio-pci"
-			  : "/sys/bus/platform/drivers/virtio-mmio",
-		   F_OK))
-		return lacks(is_pci ? "CONFIG_VIRTIO_PCI" : "CONFIG_VIRTIO_MMIO");
+	if (!check_kernel(settings, is_pci))
+		return false;
 	make_directory("/host");
 	make_directory("/shares");
 	if (mount(AGENT_FS_TAG, "/host", "virtiofs", 0, NULL))

@@ -18,7 +18,7 @@ static void check_guest_config(const struct vm_config *vm)
 {
 	uint64_t bytes = vm->memory.nr_pages * PAGE_BYTES;
 
-	assert(vm->kernel && vm->nr_cpus >= 1 && vm->nr_cpus <= VM_MAX_CPUS);
+	assert((vm->kernel || vm->has_agent) && vm->nr_cpus >= 1 && vm->nr_cpus <= VM_MAX_CPUS);
 	assert(bytes >= VM_MIN_MEMORY && bytes <= VM_MAX_MEMORY);
 	assert(vm->memory.min_pages <= vm->memory.nr_pages);
 	for (unsigned cpu = 0; cpu < vm->nr_cpus; cpu++)

@@ -135,7 +135,7 @@ static int load_images(struct loader *loader)
 {
 	const struct vm_config *config = loader->config;
 	struct file kernel = { .fd = -1 }, initrd = { .fd = -1 };
-	int ret = file_open(&kernel, config->kernel, O_RDONLY, loader->error);
+	int ret = kernel_open(&kernel, config->kernel, loader->error);
 
 	if (!ret && (ret = kernel_parse(&kernel, &loader->kernel, loader->error)))
 		error_prefix(loader->error, config->kernel);

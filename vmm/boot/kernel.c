@@ -1,9 +1,9 @@
-/* Tells kernel formats apart, and says what a file is instead when it is none of them. */
+/* Opens a kernel and tells its format, or says what the file is instead. */
 #include <elf.h>
+#include <fcntl.h>
+#include <sys/stat.h>
 
 #include "vmm/boot/loader.h"
-
-#define BZIMAGE_MAGIC_OFFSET 0x202
 
 static bool starts_with(const struct kernel *kernel, const char *magic)
 {
@@ -32,6 +32,25 @@ static int explain_format(const struct kernel *kernel, struct error *error)
 	return fail(error, ENOEXEC, "it is neither a bzImage nor a PVH ELF kernel");
 }
 
+/* Some distributions let only root read their kernels. */
+int kernel_open(struct file *file, const char *path, struct error *error)
+{
+	int ret = file_open(file, path, O_RDONLY, error);
+	struct stat status;
+
+	if (ret != -EACCES)
+		return ret;
+	if (stat(path, &status))
+		return fail(error, EACCES,
+			    "cannot open %s: Permission denied; as root, run 'chmod a+x' on the "
+			    "directories above it, or make a readable copy to give as --kernel",
+			    path);
+	return fail(error, EACCES,
+		    "cannot open %s: Permission denied; run 'sudo chmod a+r %s', or make a "
+		    "readable copy to give as --kernel",
+		    path, path);
+}
+
 int kernel_parse(const struct file *file, struct kernel *kernel, struct error *error)
 {
 	*kernel = (struct kernel){ 0 };
@@ -42,7 +61,7 @@ int kernel_parse(const struct file *file, struct kernel *kernel, struct error *e
 		return fail(error, EIO, "the file cannot be read");
 	if (starts_with(kernel, ELFMAG))
 		return pvh_parse(file, kernel, error);
-	if (!memcmp(kernel->header + BZIMAGE_MAGIC_OFFSET, "HdrS", 4))
+	if (!memcmp(kernel->header + BZIMAGE_MAGIC_OFFSET, BZIMAGE_MAGIC, strlen(BZIMAGE_MAGIC)))
 		return bzimage_parse(file, kernel, error);
 	if (starts_with(kernel, "MZ") && file->size_bytes < KERNEL_HEADER_BYTES)
 		return fail(error, ENOEXEC, "it is truncated within its header; fetch it again");

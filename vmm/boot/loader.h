@@ -9,6 +9,8 @@
 #define KERNEL_HEADER_BYTES 1024
 #define MAX_CMDLINE_BYTES 8192
 #define MAX_MAP_ENTRIES 8
+#define BZIMAGE_MAGIC "HdrS"
+#define BZIMAGE_MAGIC_OFFSET 0x202
 
 struct loader;
 
@@ -23,6 +25,7 @@ struct kernel {
 	uint64_t entry;
 	uint64_t initrd_limit, cmdline_bytes;
 	bool is_linux;
+	bool lacks_pvh; /* parsing has failed for this alone, and the segments are known */
 	/* Called last: writes what the kernel's boot protocol asks for. */
 	int (*hand_over)(struct loader *loader, struct boot_entry *entry);
 };
@@ -45,6 +48,8 @@ struct loader {
 	unsigned nr_map_entries;
 };
 
+/* As file_open(), with the remedy for a kernel that we may not read. */
+int kernel_open(struct file *file, const char *path, struct error *error);
 /* A kernel's file is untrusted. Both parsers check every value that they take from it. */
 int bzimage_parse(const struct file *file, struct kernel *kernel, struct error *error);
 int pvh_parse(const struct file *file, struct kernel *kernel, struct error *error);

@@ -176,7 +176,8 @@ int pvh_parse(const struct file *file, struct kernel *kernel, struct error *erro
 			(struct kernel_segment){ segment.p_paddr, segment.p_offset,
 						 segment.p_filesz, segment.p_memsz };
 	}
-	if (!kernel->entry)
+	kernel->lacks_pvh = !kernel->entry;
+	if (kernel->lacks_pvh)
 		return fail(error, ENOEXEC,
 			    "it is an ELF file without a PVH note; "
 			    "build the kernel with CONFIG_PVH=y, or give its bzImage");

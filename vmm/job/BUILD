@@ -26,6 +26,7 @@ vmm_package(
     # Only clients use these. As shared libraries they would add to every pool's RSS.
     linkopts = [
         "-l:libfuse3.a",
+        "-l:liblz4.a",
         "-l:liblzma.a",
         "-l:libxxhash.a",
         "-l:libz.a",

@@ -78,18 +78,10 @@ static int add_module(struct builder *builder, const char *spelling, size_t leng
 	return ret;
 }
 
-static int lacks(const struct builder *builder, const char *option, const char *how)
+bool initramfs_driver(const struct initramfs_needs *needs, unsigned index,
+		      struct initramfs_driver *driver)
 {
-	return fail(builder->error, ENODEV, "Linux %s lacks %s, which is needed here; enable it%s",
-		    builder->modules->release, option, how);
-}
-
-static int add_drivers(struct builder *builder, const struct initramfs_needs *needs)
-{
-	const struct {
-		const char *module, *option; /* without an option, the guest can do without */
-		bool wanted;
-	} drivers[] = {
+	const struct initramfs_driver drivers[] = {
 		{ "virtio_mmio", "CONFIG_VIRTIO_MMIO", !needs->pci },
 		{ "virtio_pci", "CONFIG_VIRTIO_PCI", needs->pci },
 		{ "vmw_vsock_virtio_transport", "CONFIG_VIRTIO_VSOCKETS", true },
@@ -103,35 +95,23 @@ static int add_drivers(struct builder *builder, const struct initramfs_needs *ne
 		{ "button", NULL, needs->power },
 		{ "evdev", NULL, needs->power },
 	};
-	int ret = 0;
 
-	for (size_t i = 0; !ret && i < ARRAY_SIZE(drivers); i++) {
-		const char *name = drivers[i].module, *option = drivers[i].option;
-
-		if (!drivers[i].wanted)
-			continue;
-
-		enum presence presence = modules_find(builder->modules, name);
-
-		if (presence == PRESENCE_LOADABLE)
-			ret = add_module(builder, name, strlen(name));
-		else if (option && presence == PRESENCE_MISSING)
-			ret = lacks(builder, option, ", built in or as a module that is built too");
-	}
-	return ret;
+	if (index >= ARRAY_SIZE(drivers))
+		return false;
+	*driver = drivers[index];
+	return true;
 }
 
-/* A kernel that lacks one of these would not get far enough for the agent to report it. */
-static int check_config(const struct builder *builder, bool pci)
+static int add_drivers(struct builder *builder, const struct initramfs_needs *needs)
 {
-	const char *const options[] = { "CONFIG_ACPI",       "CONFIG_BLK_DEV_INITRD",
-					"CONFIG_BINFMT_ELF", "CONFIG_FILE_LOCKING",
-					"CONFIG_SIGNALFD",   pci ? "CONFIG_PCI_MSI" : NULL };
+	struct initramfs_driver driver;
+	int ret = 0;
 
-	for (size_t i = 0; i < ARRAY_SIZE(options); i++)
-		if (options[i] && modules_config_lacks(builder->modules, options[i]))
-			return lacks(builder, options[i], "");
-	return 0;
+	for (unsigned i = 0; !ret && initramfs_driver(needs, i, &driver); i++)
+		if (driver.is_wanted &&
+		    modules_find(builder->modules, driver.module) == PRESENCE_LOADABLE)
+			ret = add_module(builder, driver.module, strlen(driver.module));
+	return ret;
 }
 
 static void put_file(void *builder, const char *name, mode_t mode, const void *data, size_t size)
@@ -155,10 +135,8 @@ static int fill(struct builder *builder, const struct initramfs_needs *needs)
 
 	builder->plan = must(open_memstream(&plan, &size));
 
-	int ret = check_config(builder, needs->pci);
+	int ret = add_drivers(builder, needs);
 
-	if (!ret)
-		ret = add_drivers(builder, needs);
 	fprintf(builder->plan, "transport %s\n", needs->pci ? "pci" : "mmio");
 	for_each_bit(card, needs->user_cards)
 		fprintf(builder->plan, "network eth%lu %lu\n", card, USER_NET_NUMBER(card));
@@ -172,12 +150,6 @@ static int fill(struct builder *builder, const struct initramfs_needs *needs)
 	put_entry(builder, "dev/console", S_IFCHR | 0600, "", 0);
 	put_entry(builder, "TRAILER!!!", 0, "", 0);
 	return ret;
-}
-
-bool initramfs_needs_pci(struct modules *modules)
-{
-	return modules_find(modules, "virtio_mmio") == PRESENCE_MISSING &&
-	       modules_find(modules, "virtio_pci") != PRESENCE_MISSING;
 }
 
 int initramfs_build(struct modules *modules, const struct initramfs_needs *needs, int *fd,

@@ -10,12 +10,15 @@ struct initramfs_needs {
 	uint64_t user_cards; /* a bit for each that is on a user network */
 };
 
-/* Whether the kernel is known to lack virtio-mmio, and may have virtio-pci. */
-bool initramfs_needs_pci(struct modules *modules);
-/*
- * Builds the initramfs in a memfd. Fails, and names the option, if the kernel is known to lack a
- * driver.
- */
+struct initramfs_driver {
+	const char *module, *option; /* without an option, the guest can do without */
+	bool is_wanted;
+};
+
+/* Gets one of the drivers that an initramfs may have. Returns false after the last. */
+bool initramfs_driver(const struct initramfs_needs *needs, unsigned index,
+		      struct initramfs_driver *driver);
+/* Builds the initramfs in a memfd, with those of the wanted drivers that are modules. */
 int initramfs_build(struct modules *modules, const struct initramfs_needs *needs, int *fd,
 		    struct error *error);
 

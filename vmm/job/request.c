@@ -1,7 +1,7 @@
 #include "vmm/job/request.h"
 
-#include "vmm/boot/release.h"
-#include "vmm/job/initramfs.h"
+#include "vmm/boot/find.h"
+#include "vmm/job/kconfig.h"
 #include "vmm/job/user_net.h"
 
 #define NETWORK_TIMEOUT_MS 1000
@@ -64,51 +64,74 @@ static bool needs_power_drivers(const struct options *options)
 	return !options->job.command || options->vm.continue_on_panic;
 }
 
+/* What to add if the agent finds that its kernel lacks something. */
+static void set_hint(struct request *request, const struct modules *modules)
+{
+	struct error remedy;
+
+	kconfig_describe_remedy(&remedy);
+	if (modules->directory)
+		error_set(&request->hint, 0, "; %s", remedy.text);
+	else
+		error_set(&request->hint, 0,
+			  "; no modules were found for Linux %s, so give --modules DIR, or %s",
+			  modules->release, remedy.text);
+}
+
 static int add_initramfs(struct request *request, const struct options *options,
-			 struct modules *modules, struct error *error)
+			 const struct kernel_identity *identity, struct modules *modules,
+			 struct error *error)
 {
 	const struct vm_config *vm = &options->vm;
 	struct initramfs_needs needs = { .pci = vm->transport == TRANSPORT_PCI,
 					 .disks = vm->nr_disks,
 					 .network = vm->nr_nets,
 					 .power = needs_power_drivers(options) };
-	int fd;
 
-	if (vm->transport == TRANSPORT_ANY) {
-		needs.pci = initramfs_needs_pci(modules);
-		request->may_try_pci = !needs.pci;
-	}
+	for (unsigned i = 0; i < vm->nr_nets; i++)
+		needs.user_cards |= vm->nets[i].is_user ? BIT(i) : 0;
+
+	int fd, ret = kconfig_check(vm, identity, modules, &needs, error);
+
+	if (!ret)
+		ret = initramfs_build(modules, &needs, &fd, error);
+	if (ret)
+		return ret;
+	add_fd(request, "initrd", fd);
 	add_word(request, "--agent");
 	add_cmdline(request, vm);
 	add_word(request, "--transport");
 	add_word(request, needs.pci ? "pci" : "mmio");
-	if (!modules->directory)
-		error_set(&request->hint, 0,
-			  "; no modules were found for Linux %s, so give --modules DIR",
-			  modules->release);
-	for (unsigned i = 0; i < vm->nr_nets; i++)
-		needs.user_cards |= vm->nets[i].is_user ? BIT(i) : 0;
-
-	int ret = initramfs_build(modules, &needs, &fd, error);
-
-	if (!ret)
-		add_fd(request, "initrd", fd);
-	return ret;
+	request->may_try_pci = vm->transport == TRANSPORT_ANY && !needs.pci;
+	set_hint(request, modules);
+	return 0;
 }
 
 static int add_agent(struct request *request, const struct options *options, struct error *error)
 {
-	char release[RELEASE_MAX + 1];
+	struct kernel_identity identity;
 	struct modules modules;
-	int ret = kernel_read_release(options->vm.kernel, release, sizeof(release), error);
+	int ret = kernel_identify(options->vm.kernel, &identity, error);
 
 	if (ret)
 		return ret;
-	ret = modules_open(&modules, options->vm.kernel, release, options->modules, error);
+	ret = modules_open(&modules, options->vm.kernel, identity.release, options->modules, error);
 	if (!ret)
-		ret = add_initramfs(request, options, &modules, error);
+		ret = add_initramfs(request, options, &identity, &modules, error);
 	modules_close(&modules);
 	return ret;
+}
+
+/* The pool gets the file's name, so that it boots the kernel for which the initramfs is made. */
+static int add_kernel(struct request *request, struct options *options, struct error *error)
+{
+	int ret = kernel_find(&options->vm.kernel, error);
+
+	if (ret)
+		return ret;
+	add_word(request, "--kernel");
+	add_word(request, options->vm.kernel);
+	return options->vm.has_agent ? add_agent(request, options, error) : 0;
 }
 
 static int add_user_net(struct request *request, const struct options *options, unsigned card,
@@ -126,15 +149,14 @@ static int add_user_net(struct request *request, const struct options *options, 
 	return ret;
 }
 
-int request_describe_guest(struct request *request, const struct options *options,
-			   struct error *error)
+int request_describe_guest(struct request *request, struct options *options, struct error *error)
 {
 	const struct vm_config *vm = &options->vm;
 
 	for (unsigned i = 0; i < options->nr_guest_words; i++)
 		add_word(request, options->guest_words[i]);
 
-	int ret = vm->has_agent && !vm->from ? add_agent(request, options, error) : 0;
+	int ret = vm->from ? 0 : add_kernel(request, options, error);
 
 	for (unsigned card = 0; !ret && card < vm->nr_nets; card++)
 		if (vm->nets[card].is_user)

@@ -22,9 +22,11 @@ struct request {
 	struct error hint; /* for a kernel that turns out to lack a driver */
 };
 
-/* Makes it a request to launch this guest. The caller must have no other thread. */
-int request_describe_guest(struct request *request, const struct options *options,
-			   struct error *error);
+/*
+ * Makes it a request to launch this guest, and sets options->vm.kernel to the file that will boot.
+ * The caller must have no other thread.
+ */
+int request_describe_guest(struct request *request, struct options *options, struct error *error);
 /* Adds one end of a new pair of sockets, and returns the other in *ours. */
 int request_add_socket(struct request *request, const char *kind, int type, int *ours,
 		       struct error *error);

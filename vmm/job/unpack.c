@@ -1,6 +1,7 @@
 #include "vmm/job/unpack.h"
 
 #include <fcntl.h>
+#include <lz4.h>
 #include <lzma.h>
 #include <unistd.h>
 #include <zlib.h>
@@ -11,6 +12,8 @@
 
 #define MAX_BYTES GIB
 #define FIRST_RATIO 8
+#define LZ4_MAGIC "\x02\x21\x4c\x18"
+#define LZ4_BLOCK_BYTES (8 * MIB)
 
 /* Each sets to->size, which starts as the room, or fails with -ENOSPC or -EINVAL. */
 
@@ -30,7 +33,11 @@ static int unpack_xz(const struct blob *from, struct blob *to)
 
 static int unpack_zstd(const struct blob *from, struct blob *to)
 {
-	to->size = ZSTD_decompress(to->bytes, to->size, from->bytes, from->size);
+	/* In a bzImage, the unpacked size follows the last frame. */
+	size_t frame = ZSTD_findFrameCompressedSize(from->bytes, from->size);
+	size_t size = frame + sizeof(uint32_t) == from->size ? frame : from->size;
+
+	to->size = ZSTD_decompress(to->bytes, to->size, from->bytes, size);
 	if (!ZSTD_isError(to->size))
 		return 0;
 	return ZSTD_getErrorCode(to->size) == ZSTD_error_dstSize_tooSmall ? -ENOSPC : -EINVAL;
@@ -54,19 +61,48 @@ static int unpack_gzip(const struct blob *from, struct blob *to)
 	return ret == Z_STREAM_END ? 0 : stream.avail_out ? -EINVAL : -ENOSPC;
 }
 
-static int expand(int (*unpack)(const struct blob *, struct blob *), struct blob *blob)
+/* LZ4's legacy format, which bzImages have: blocks, each after its size. */
+static int unpack_lz4(const struct blob *from, struct blob *to)
+{
+	size_t room = to->size;
+	uint32_t size;
+
+	to->size = 0;
+	for (size_t at = strlen(LZ4_MAGIC); at + sizeof(size) < from->size; at += size) {
+		memcpy(&size, from->bytes + at, sizeof(size));
+		at += sizeof(size);
+		if (size > from->size - at)
+			return -EINVAL;
+		if (room - to->size < LZ4_BLOCK_BYTES)
+			return -ENOSPC;
+
+		int made = LZ4_decompress_safe(from->bytes + at, to->bytes + to->size, (int)size,
+					       LZ4_BLOCK_BYTES);
+
+		if (made < 0)
+			return -EINVAL;
+		to->size += made;
+	}
+	return 0;
+}
+
+static int expand(int (*decode)(const struct blob *, struct blob *), struct blob *blob)
 {
 	struct blob packed = *blob;
 	int ret = -ENOSPC;
 
 	*blob = (struct blob){ 0 };
-	for (size_t room = packed.size * FIRST_RATIO; ret == -ENOSPC && room <= MAX_BYTES;
-	     room *= 4) {
+	for (size_t room = MIN(packed.size * FIRST_RATIO, MAX_BYTES);
+	     ret == -ENOSPC && room <= MAX_BYTES; room *= 4) {
 		free(blob->bytes);
 		*blob = (struct blob){ zalloc(room + 1), room };
-		ret = unpack(&packed, blob);
+		ret = decode(&packed, blob);
 	}
 	free(packed.bytes);
+	if (ret) {
+		free(blob->bytes);
+		*blob = (struct blob){ 0 };
+	}
 	return ret;
 }
 
@@ -85,28 +121,32 @@ static int read_file(const char *path, struct blob *blob, struct error *error)
 	return ret;
 }
 
-int unpack_file(const char *path, struct blob *blob, struct error *error)
+int unpack(struct blob *blob)
 {
 	static const struct {
 		const char *magic;
-		int (*unpack)(const struct blob *from, struct blob *to);
+		int (*decode)(const struct blob *from, struct blob *to);
 	} formats[] = {
 		{ "\xfd\x37zXZ", unpack_xz },
 		{ "\x28\xb5\x2f\xfd", unpack_zstd },
-		{ "\x1f\x8b", unpack_gzip },
+		{ GZIP_MAGIC, unpack_gzip },
+		{ LZ4_MAGIC, unpack_lz4 },
 	};
 
+	for (size_t i = 0; i < ARRAY_SIZE(formats); i++)
+		if (!strncmp(blob->bytes, formats[i].magic, strlen(formats[i].magic)))
+			return expand(formats[i].decode, blob);
+	return 0;
+}
+
+int unpack_file(const char *path, struct blob *blob, struct error *error)
+{
 	*blob = (struct blob){ 0 };
 
 	int ret = read_file(path, blob, error);
 
-	for (size_t i = 0; !ret && i < ARRAY_SIZE(formats); i++) {
-		if (strncmp(blob->bytes, formats[i].magic, strlen(formats[i].magic)) != 0)
-			continue;
-		if (expand(formats[i].unpack, blob))
-			ret = fail(error, EINVAL, "cannot unpack %s, which is damaged", path);
-		break;
-	}
+	if (!ret && unpack(blob))
+		ret = fail(error, EINVAL, "cannot unpack %s, which is damaged", path);
 	if (ret) {
 		free(blob->bytes);
 		*blob = (struct blob){ 0 };

@@ -1,9 +1,11 @@
-/* Reading a file that may be compressed, as a kernel's modules are. */
+/* Reading what may be compressed, as a kernel and its modules are. */
 #ifndef VMM_JOB_UNPACK_H
 #define VMM_JOB_UNPACK_H
 
 #include "base/error.h"
 #include "base/util.h"
+
+#define GZIP_MAGIC "\x1f\x8b"
 
 /* Its owner frees the bytes. A NUL follows them. */
 struct blob {
@@ -11,7 +13,12 @@ struct blob {
 	size_t size;
 };
 
-/* Takes xz, zstd and gzip, told apart by content. */
+/*
+ * Replaces the bytes if they start as xz, zstd, gzip or LZ4 do. If they are damaged, it fails and
+ * frees them.
+ */
+int unpack(struct blob *blob);
+/* Reads a file, and unpacks it likewise. */
 int unpack_file(const char *path, struct blob *blob, struct error *error);
 
 #endif

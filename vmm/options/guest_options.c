@@ -1,9 +1,11 @@
 /* The GUEST options, and the defaults and checks that depend on several of them. */
 #include <strings.h>
 
+#include "mm/mm.h"
 #include "vmm/options/options.h"
 
 #define DEFAULT_MEMORY (256 * MIB)
+#define COMMAND_MEMORY GIB
 #define MAX_SHARES 1000000
 
 static int set_name(struct options *options, const char *value, struct error *error)
@@ -201,13 +203,16 @@ static int set_modules(struct options *options, const char *value, struct error 
 
 const struct option_spec guest_options[] = {
 	{ "name", "NAME", "1 to 32 of A-Za-z0-9_.- (vm0, vm1, ...)", .parse = set_name },
-	{ "kernel", "FILE", "a bzImage or a PVH ELF", .parse = set_kernel },
+	{ "kernel", "FILE|DIR",
+	  "a bzImage, PVH ELF, build tree or package (for commands, the host's)",
+	  .parse = set_kernel },
 	{ "initrd", "FILE", "its initial RAM disk", .parse = set_initrd },
 	{ "append", "TEXT", "its command line (for Linux, console=ttyS0)", .parse = set_append },
 	{ "from", "FILE", "start from a snapshot, in place of a kernel and the machine's shape",
 	  .parse = set_from },
 	{ "cpus", "N", "virtual CPUs (1)", .parse = set_cpus },
-	{ "memory", "SIZE", "its RAM (256M)", .parse = set_memory },
+	{ "memory", "SIZE", "its RAM (256M; 1G for run with a command and no POOL)",
+	  .parse = set_memory },
 	{ "min-memory", "SIZE", "what reclaim must leave it (0)", .parse = set_min_memory },
 	{ "shares", "N", "its weight: with more, it gives up less (100)", .parse = set_shares },
 	{ "policy", "POLICY", "local, preferred:N, bind:LIST or interleave:LIST (local)",
@@ -290,7 +295,21 @@ static int size_from_nodes(struct options *options, struct error *error)
 	return check_memory(total, error);
 }
 
-int guest_options_finish(struct options *options, struct error *error)
+/*
+ * A guest fills its memory with cached files, so it must fit in the host's control group, with room
+ * left for the client and its file servers.
+ */
+static void size_for_command(struct options *options)
+{
+	uint64_t room = align_down(host_memory().limit_bytes / 4 * 3, BLOCK_BYTES);
+	uint64_t bytes = MAX(MIN(room, COMMAND_MEMORY), DEFAULT_MEMORY);
+
+	options->vm.memory.nr_pages = bytes / PAGE_BYTES;
+	snprintf(options->memory_word, sizeof(options->memory_word), "--memory=%luM", bytes / MIB);
+	options->guest_words[options->nr_guest_words++] = options->memory_word;
+}
+
+int guest_options_finish(struct options *options, unsigned groups, struct error *error)
 {
 	struct guest_config *memory = &options->vm.memory;
 
@@ -306,13 +325,17 @@ int guest_options_finish(struct options *options, struct error *error)
 	if (ret)
 		return ret;
 	options_assign_macs(&options->vm);
-	if (!options->vm.kernel)
+	/* Only a client, which takes the JOB options, looks for the host's kernel. */
+	if (!options->vm.kernel && !(options->vm.has_agent && (groups & OPTIONS_JOB)))
 		return fail(error, EINVAL,
 			    "there is no kernel to boot; give --kernel FILE, or --from");
 	if (options->vm.has_agent && options->vm.initrd)
 		return fail(error, EINVAL,
 			    "a guest that runs commands has an initramfs of its own; leave "
 			    "--initrd out");
+	if (!memory->nr_pages && options->job.command && (groups & OPTIONS_POOL) &&
+	    !options->has_pool_option)
+		size_for_command(options);
 	if (!memory->nr_pages)
 		memory->nr_pages = DEFAULT_MEMORY / PAGE_BYTES;
 	return options_check_min_memory(memory, error);

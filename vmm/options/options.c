@@ -166,6 +166,7 @@ static int parse_option(struct options *options, unsigned groups, struct option_
 		return ret;
 	while (group == OPTIONS_GUEST && first <= parser->index)
 		options->guest_words[options->nr_guest_words++] = parser->argv[first++];
+	options->has_pool_option |= group == OPTIONS_POOL;
 	if (group == OPTIONS_JOB)
 		options->job_option = option->name;
 	ret = option->parse(options, parser->value, error);
@@ -195,7 +196,7 @@ int options_parse(struct options *options, unsigned groups, int argc, const char
 	if (!ret && (groups & OPTIONS_POOL))
 		ret = pool_options_check(options, error);
 	if (!ret && (groups & OPTIONS_GUEST))
-		ret = guest_options_finish(options, error);
+		ret = guest_options_finish(options, groups, error);
 	if (!ret && options->vm.serial == SERIAL_STDIO && !(groups & OPTIONS_PROCESS) &&
 	    !options->job.command)
 		ret = fail(error, EINVAL,

@@ -28,11 +28,13 @@ struct options {
 	char *topology, *swap_path;
 	const char *settings[MAX_SETTINGS]; /* NAME=VALUE */
 	unsigned nr_settings;
+	bool has_pool_option;
 
 	struct vm_config vm;
 	uint64_t node_cpus[GUEST_MAX_NODES];
 	const char **guest_words; /* the part of the command line that a pool needs */
 	unsigned nr_guest_words;
+	char memory_word[32]; /* one of them, for a default that the pool cannot know */
 
 	/* For the client: */
 	const char *modules;
@@ -66,7 +68,7 @@ int options_apply_settings(const struct options *options, struct pool *pool, str
 extern const struct option_spec pool_options[], guest_options[], job_options[];
 
 int pool_options_check(struct options *options, struct error *error);
-int guest_options_finish(struct options *options, struct error *error);
+int guest_options_finish(struct options *options, unsigned groups, struct error *error);
 int options_check_min_memory(const struct guest_config *memory, struct error *error);
 int clone_options_check(const struct options *options, struct error *error);
 int job_options_check(struct options *options, struct error *error);
