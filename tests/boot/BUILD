@@ -210,6 +210,25 @@ boot_test(
 )
 
 boot_test(
+    name = "kernels_test",
+    srcs = ["test_kernels.py"],
+    data = [
+        "mock_pool.py",
+        "test_client.py",
+        "//tools/package:kernel.config",
+    ],
+    needs = "nothing",
+)
+
+boot_test(
+    name = "tiny_kernel_test",
+    srcs = ["test_tiny_kernel.py"],
+    data = ["//tools/package:kernel.config"],
+    needs = "linux",
+    tags = SLOW,
+)
+
+boot_test(
     name = "debian_test",
     srcs = ["test_debian.py"],
     data = ["//:manual"],

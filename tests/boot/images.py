@@ -3,7 +3,7 @@
 import struct
 
 LOAD_ADDRESS = 1 << 20
-EM_386 = 3
+EM_386, EM_X86_64 = 3, 62
 PT_LOAD, PT_NOTE = 1, 4
 XEN_ELFNOTE_ENTRY, XEN_ELFNOTE_PHYS32_ENTRY = 1, 18
 LINUX_ELFNOTE_BUILD_SALT = 0x100
@@ -18,7 +18,7 @@ def say(text):
 
 
 def bzimage(bits=64, init_size=4 << 20, initrd_max=0x7FFFFFFF, linux=False, version=0x20F,
-            release=""):
+            release="", payload=b""):
     """With `linux`, it points to a version string, as Linux does. Fields have Linux's names."""
     body = (say("entry32\n").ljust(0x200, b"\xf4") + say("entry64\n")).ljust(0x1000, b"\0")
     setup = bytearray(1024)
@@ -30,16 +30,25 @@ def bzimage(bits=64, init_size=4 << 20, initrd_max=0x7FFFFFFF, linux=False, vers
     struct.pack_into("<IIBxHI", setup, 0x22C, initrd_max, 2 << 20, 1, bits == 64, 2047)
     struct.pack_into("<QI", setup, 0x258, 16 << 20, init_size)  # pref_address, init_size
     struct.pack_into("64s", setup, 0x300, release.encode())
-    return bytes(setup) + body
+    struct.pack_into("<II", setup, 0x248, len(body), len(payload))  # payload_offset, _length
+    return bytes(setup) + body + payload
 
 
-def elf(pvh=True, machine=EM_386, says="pvh\n", linux=False):
-    """A 32-bit ELF file; the exerciser is a 64-bit one. With `linux`, it has Linux's own note."""
-    code = say(says)
+def elf(pvh=True, machine=EM_386, says="pvh\n", linux=False, bits=32, data=b""):
+    """With `linux`, it has Linux's own note. `data` follows the code."""
+    code = say(says) + data
     note_type = XEN_ELFNOTE_PHYS32_ENTRY if pvh else XEN_ELFNOTE_ENTRY
     note = struct.pack("<III4sI", 4, 4, note_type, b"Xen", LOAD_ADDRESS)
     if linux:
         note += struct.pack("<III8sI", 6, 4, LINUX_ELFNOTE_BUILD_SALT, b"Linux", 0)
+    if bits == 64:
+        header = struct.pack("<4sBBB9xHHIQQQIHHH6x", b"\x7fELF", 2, 1, 1, 2, EM_X86_64, 1,
+                             LOAD_ADDRESS, 64, 0, 0, 64, 56, 2)
+        start = len(header) + 2 * 56
+        segments = struct.pack("<II6Q", PT_NOTE, 4, start, 0, 0, len(note), len(note), 4)
+        segments += struct.pack("<II6Q", PT_LOAD, 5, start + len(note), LOAD_ADDRESS, LOAD_ADDRESS,
+                                len(code), len(code), 1)
+        return header + segments + note + code
     header = struct.pack("<4sBBB9xHHIIIIIHHHHHH", b"\x7fELF", 1, 1, 1, 2, machine, 1, LOAD_ADDRESS,
                          52, 0, 0, 52, 32, 2, 0, 0, 0)
     start = len(header) + 2 * 32

@@ -49,7 +49,7 @@ class Visit:
         text, fds, _, _ = socket.recv_fds(self.monitor, 1 << 16, 64)
         self.request = json.loads(text)["arguments"]
         self.servers = []
-        for kind, fd in zip(self.request["descriptors"], fds, strict=True):
+        for kind, fd in zip(self.request.get("descriptors", []), fds, strict=True):
             if kind == "initrd":
                 self.initrd = os.pread(fd, 1 << 26, 0)
                 os.close(fd)

@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+import images
 from driver import MIB, PATIENCE_S, wait_for
 from driver.pool import Pool
 from support import ROOT, buddyvm
@@ -87,6 +88,14 @@ def test_the_container_runtime_takes_the_configuration_that_comes_with_it(prefix
     words = [prefix / "bin/buddyvm-oci", "--config", prefix / "share/buddyvm/oci.conf"]
     result = subprocess.run([*words, "create", "one"], cwd=tmp, stderr=subprocess.PIPE, text=True)
     assert f"cannot open {tmp}/config.json" in result.stderr
+
+
+def test_a_kernel_that_lacks_options_is_pointed_to_the_installed_fragment(prefix, tmp):
+    (tmp / "bzImage").write_bytes(images.bzimage(linux=True, bits=32))
+    result = subprocess.run([prefix / "bin/buddyvm", "run", "--kernel", tmp / "bzImage", "--",
+                             "true"], stderr=subprocess.PIPE, text=True)
+    fragment = prefix.resolve() / "share/buddyvm/kernel.config"
+    assert f"merge {fragment} into" in result.stderr and "CONFIG_64BIT=y" in fragment.read_text()
 
 
 def test_completion(prefix):

@@ -28,4 +28,7 @@ genrule(
           "$(BINDIR)/mm/alloc/liballoc.a",
 )
 
-exports_files(["buddyvm.1"])
+exports_files([
+    "buddyvm.1",
+    "kernel.config",
+])

@@ -58,11 +58,12 @@ def prepare(name: str, recipe: Recipe, tool: str) -> Path:
     return directory
 
 
-def main(tool: str, description: str, names: list[str], find: Callable[[str], Path]) -> None:
+def main(tool: str, description: str, names: list[str], find: Callable[[str], Path],
+         unlisted: tuple[str, ...] = ()) -> None:
     """The command line of a tool that prints an entry's directory."""
     parser = argparse.ArgumentParser(prog=tool, description=description)
     choice = parser.add_mutually_exclusive_group(required=True)
-    choice.add_argument("name", nargs="?", choices=names)
+    choice.add_argument("name", nargs="?", choices=[*names, *unlisted])
     choice.add_argument("--list", action="store_true", help="print the names")
     options = parser.parse_args()
     try:
