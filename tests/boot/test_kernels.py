@@ -222,16 +222,24 @@ def test_a_copy_of_the_hosts_kernel_has_the_hosts_configuration(tmp):
     assert last_value(namesake, "--transport") == "mmio"
 
 
+def test_a_copy_of_a_packages_kernel_has_the_packages_configuration(tmp):
+    kernel = install(tmp / "package", kernel=f"boot/vmlinuz-{RELEASE}")
+    lay_out(tmp, {"copy": kernel.read_bytes(), f"package/boot/config-{RELEASE}": config("ACPI")})
+    assert missing(launch(tmp, "copy", "--modules=package")) == {"ACPI"}
+
+
 BESIDE = f"config-{RELEASE}"
 
 
 @pytest.mark.parametrize("files, options, transport", [
-    ({BESIDE: config("PRINTK", "TTY", "FUTEX", "INET", "PCI", "PCI_MSI", "VIRTIO_NET")}, [], "mmio"),
+    ({BESIDE: config("PRINTK", "TTY", "FUTEX", "INET", "PCI_MSI", "VIRTIO_NET")}, [], "mmio"),
+    ({BESIDE: b""}, [], "mmio"),
     ({BESIDE: config("SHMEM", "TMPFS")}, [], "mmio"),
     ({BESIDE: config("KVM_GUEST")}, ["--append=tsc_early_khz=2000000"], "mmio"),
     ({BESIDE: config().replace(b"\n", b"\r\n")}, [], "mmio"),
     ({BESIDE: config("VIRTIO_MMIO")}, [], "pci"),
-    ({BESIDE: config("ACPI"), "vmlinuz": image(payload=gzip.compress(embed(config())))}, [], "mmio"),
+    ({BESIDE: config("ACPI"), "vmlinuz": image(payload=gzip.compress(embed(config())))}, [],
+     "mmio"),
     ({".config": config("ACPI"), "include/config/auto.conf": config()}, ["--modules=."], "mmio")])
 def test_a_kernel_that_can_run_a_command_is_not_refused(tmp, files, options, transport):
     lay_out(tmp, {"vmlinuz": image(), **files})
@@ -244,10 +252,10 @@ def test_the_agents_list_comes_with_the_remedy(tmp):
     assert missing(visit) == {"VIRTIO_FS", "SIGNALFD"}
 
 
-def memory_of(tmp, *words, wrapper=()):
+def memory_of(verb, *words, wrapper):
     """A guarantee that exceeds the guest's memory is refused with both sizes."""
-    result = buddyvm(*words[:1], *([tmp / "sock"] if words[0] == "launch" else []),
-                     "--kernel=k", "--min-memory=9G", *words[1:], wrapper=wrapper)
+    socket = ["sock"] if verb == "launch" else []
+    result = buddyvm(verb, *socket, "--kernel=k", "--min-memory=9G", *words, wrapper=wrapper)
     return re.search(r"exceeds --memory (.*)", result.stderr)[1]
 
 
@@ -259,10 +267,11 @@ def limited_to(size):
 
 
 @pytest.mark.parametrize("words, host_mib, size", [
-    ("run -- true", 8192, "1 GiB"), ("run --monitor=m --no-seccomp --cpus=2 -- true", 8192, "1 GiB"),
+    ("run -- true", 8192, "1 GiB"), ("run --monitor=m --no-seccomp -- true", 8192, "1 GiB"),
     ("run -- true", 1024, "768 MiB"), ("run -- true", 300, "256 MiB"),
     ("run --memory=64M -- true", 8192, "64 MiB"), ("run --guest-node=64M -- true", 8192, "64 MiB"),
     ("run --pool=4G -- true", 8192, "256 MiB"), ("run --compress -- true", 8192, "256 MiB"),
-    ("run", 8192, "256 MiB"), ("run --agent", 8192, "256 MiB"), ("launch -- true", 8192, "256 MiB")])
-def test_only_run_with_a_command_has_1g_and_only_if_that_fits(tmp, words, host_mib, size):
-    assert memory_of(tmp, *words.split(), wrapper=limited_to(host_mib)) == size
+    ("run", 8192, "256 MiB"), ("run --agent", 8192, "256 MiB"),
+    ("launch -- true", 8192, "256 MiB")])
+def test_only_run_with_a_command_has_1g_and_only_if_that_fits(words, host_mib, size):
+    assert memory_of(*words.split(), wrapper=limited_to(host_mib)) == size

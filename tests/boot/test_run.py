@@ -76,7 +76,8 @@ def test_a_kernel_without_its_modules_says_what_it_lacks(serve, tmp):
     pool = serve()
     shutil.copy(kernel("6.1") / "vmlinuz", tmp)
     assert_refused(buddyvm("launch", pool.socket, *agent_options("6.1"), "--kernel",
-                           tmp / "vmlinuz", "--agent"), 1, "CONFIG_VIRTIO_VSOCKETS", "--modules")
+                           tmp / "vmlinuz", "--agent"), 1, "--modules",
+                   "CONFIG_VIRTIO_VSOCKETS, CONFIG_VIRTIO_FS, CONFIG_OVERLAY_FS")
     assert not pool.guests()
 
 

@@ -32,23 +32,34 @@ static bool replace_config(struct modules *modules, const char *path)
 	return true;
 }
 
+/* TREE/boot/config-RELEASE describes a copy of the kernel beside it, but no other of that name. */
+static bool read_originals_config(const char *kernel, const char *tree, int tree_length,
+				  struct modules *modules)
+{
+	struct stat copy, original;
+	char path[PATH_MAX];
+
+	snprintf(path, sizeof(path), "%.*s/boot/vmlinuz-%s", tree_length, tree, modules->release);
+	if (stat(kernel, &copy) || stat(path, &original) || copy.st_size != original.st_size)
+		return false;
+	snprintf(path, sizeof(path), "%.*s/boot/config-%s", tree_length, tree, modules->release);
+	return replace_config(modules, path);
+}
+
 static void read_config_file(const char *kernel, struct modules *modules)
 {
-	struct stat ours, hosts;
+	const char *directory = modules->directory ? modules->directory : "";
+	const char *tree_end = strstr(directory, "/usr/lib/modules/");
 	char path[PATH_MAX];
 
 	/* A tree's .config may have been edited since the build. This is the copy that make used.
 	 */
-	snprintf(path, sizeof(path), "%s/include/config/auto.conf",
-		 modules->directory ? modules->directory : "");
-	if ((modules->directory && replace_config(modules, path)) || modules->config)
+	snprintf(path, sizeof(path), "%s/include/config/auto.conf", directory);
+	if ((*directory && replace_config(modules, path)) || modules->config ||
+	    read_originals_config(kernel, "", 0, modules))
 		return;
-	/* The host's configuration describes a copy of its kernel, but no other of that name. */
-	snprintf(path, sizeof(path), "/boot/vmlinuz-%s", modules->release);
-	if (stat(kernel, &ours) || stat(path, &hosts) || ours.st_size != hosts.st_size)
-		return;
-	snprintf(path, sizeof(path), "/boot/config-%s", modules->release);
-	replace_config(modules, path);
+	if (tree_end || (tree_end = strstr(directory, "/lib/modules/")))
+		read_originals_config(kernel, directory, (int)(tree_end - directory), modules);
 }
 
 static struct blob read_image(const char *kernel, const struct kernel_identity *identity)
@@ -186,6 +197,11 @@ int kconfig_check(const struct vm_config *vm, const struct kernel_identity *iden
 	struct error remedy;
 
 	read_config_file(vm->kernel, modules);
+	/* An empty file, as a full disk leaves, says nothing of the kernel. */
+	if (modules->config && !*modules->config) {
+		free(modules->config);
+		modules->config = NULL;
+	}
 	find_missing(&check);
 	/* The kernel's own copy cannot be out of date, but unpacking a bzImage takes time. */
 	if ((check.is_fatal || !modules->config) && read_embedded_config(&check))
