@@ -10,6 +10,7 @@ import time
 
 import pytest
 
+import images
 from driver import KIB, MIB, PAGE, PATIENCE_S
 from support import BUDDYVM, EXERCISER, ROOT, assert_refused, buddyvm, on_terminal, run_exerciser
 
@@ -92,6 +93,19 @@ def test_help_version_and_the_docs_name_every_option_and_command(serve):
     text = (ROOT / "docs/monitor.md").read_text()
     assert [entry["name"] for entry in serve().qmp.call("query-commands")
             if f"`{entry['name']}`" not in text] == []
+
+
+def test_a_commands_default_memory_reaches_the_pool(tmp):
+    (tmp / "bzImage").write_bytes(images.bzimage(linux=True, init_size=1500 * MIB))
+    assert_refused(buddyvm("run", "--kernel", tmp, "--", "true"), 125, "the guest has 1 GiB")
+
+
+def test_a_pool_that_may_not_read_the_kernel_gives_the_remedy(serve, tmp):
+    pool = serve(wrapper=["unshare", "-r", "setpriv", "--bounding-set=-all", "--inh-caps=-all"])
+    (tmp / "bzImage").write_bytes(images.bzimage())
+    (tmp / "bzImage").chmod(0)
+    assert_refused(buddyvm("launch", pool.socket, "--kernel", ".", cwd=tmp), 1,
+                   f"chmod a+r {tmp}/./bzImage")
 
 
 def without(*commands):
