@@ -189,6 +189,11 @@ def test_missing_modules_and_options_are_named_together(tmp):
                                             "FUTEX"}
 
 
+def test_acpi_needs_pci_whatever_the_transport(tmp):
+    lay_out(tmp, {"vmlinuz": image(), f"config-{RELEASE}": config("PCI", "PCI_MSI", "VIRTIO_PCI")})
+    assert missing(launch(tmp, "vmlinuz")) == {"PCI"}
+
+
 def embed(text):
     return bytes(1 << 20) + b"IKCFG_ST" + gzip.compress(text) + b"IKCFG_ED" + bytes(9 << 20)
 

@@ -133,11 +133,15 @@ static void check_options(struct check *check)
 	bool needs_clock = !strstr(append, "tsc_early_khz=");
 	/* Without CONFIG_SHMEM, ramfs answers to the name tmpfs. */
 	bool needs_tmpfs = !modules_config_lacks(check->modules, "CONFIG_SHMEM");
+	/* Without CONFIG_PCI, Linux fails to load ACPI's tables, which describe the devices. */
+	bool needs_tables =
+		modules_config_lacks(check->modules, "CONFIG_VIRTIO_MMIO_CMDLINE_DEVICES");
 	const struct {
 		const char *name;
 		bool is_fatal, is_unused;
 	} options[] = {
 		{ "CONFIG_ACPI", .is_fatal = true },
+		{ "CONFIG_PCI", .is_fatal = needs_tables },
 		{ "CONFIG_KVM_GUEST", .is_fatal = needs_clock },
 		{ "CONFIG_BLK_DEV_INITRD", .is_fatal = true },
 		{ "CONFIG_BINFMT_ELF", .is_fatal = true },
@@ -157,7 +161,6 @@ static void check_options(struct check *check)
 		{ .name = "CONFIG_VSOCKETS" },
 		{ .name = "CONFIG_FUSE_FS" },
 		{ .name = "CONFIG_VIRTIO_MENU" },
-		{ "CONFIG_PCI", .is_unused = !needs->pci },
 		{ "CONFIG_BLOCK", .is_unused = !needs->disks },
 		{ "CONFIG_BLK_DEV", .is_unused = !needs->disks },
 		{ "CONFIG_NETDEVICES", .is_unused = !needs->network },
