@@ -252,7 +252,8 @@ def test_a_kernel_that_can_run_a_command_is_not_refused(tmp, files, options, tra
 
 
 def test_the_agents_list_comes_with_the_remedy(tmp):
-    visit = launch(tmp, install(tmp))
+    lay_out(tmp, {"vmlinuz": image()})
+    visit = launch(tmp, "vmlinuz")
     visit.end_guest(b"\r\nbuddyvm-agent: this kernel lacks CONFIG_VIRTIO_FS, CONFIG_SIGNALFD\r\n")
     assert missing(visit) == {"VIRTIO_FS", "SIGNALFD"}
 
