@@ -40,6 +40,27 @@ cc_library(
     deps = [":agent_protocol"],
 )
 
+cc_library(
+    name = "agent_kernel_event",
+    srcs = ["agent/kernel_event.c"],
+    hdrs = ["agent/kernel_event.h"],
+    deps = [":agent_protocol"],
+)
+
+cc_library(
+    name = "agent_kernel_log",
+    testonly = True,
+    srcs = [
+        "agent/kernel_log.c",
+        "//base:util.h",
+    ],
+    hdrs = ["agent/kernel_log.h"],
+    deps = [
+        ":agent_channel",
+        ":agent_kernel_event",
+    ],
+)
+
 # For tests that compile the host's side themselves, under a sanitizer.
 filegroup(
     name = "agent_shared_sources",
@@ -98,6 +119,7 @@ filegroup(
     name = "initramfs_sources",
     srcs = glob([
         "linux/*",
+        "module/*",
         "nested/*",
     ]),
 )

@@ -10,6 +10,7 @@
  *	/changes/NAME/modules	is empty until that overlay has its /lib/modules/RELEASE
  *	/warned/PID		exists once that command has been told that modules cannot be loaded
  *	/newest			a link to the latest command's overlay, for modprobe
+ *	/kmsg			the kernel's log
  *	/container		a link to the directory in /proc of a container's first process
  */
 #ifndef GUEST_AGENT_AGENT_H
@@ -159,6 +160,9 @@ bool container_prepare(const struct job *job);
 void container_announce(pid_t pid);
 bool container_enter(const struct job *job);
 
+/* clone.c */
+void clone_apply(const struct clone_message *clone);
+
 /* identity.c */
 bool identity_assume(const struct job_step *step);
 bool identity_filter(const struct job_step *step);
@@ -173,6 +177,8 @@ struct command {
 };
 
 bool command_start(struct job *job, struct command *command);
+/* Sends SIGKILL to our children. Returns how many there are, or -1 if it cannot find them. */
+int command_kill_children(void);
 /* Ends all our descendants, and waits for them. */
 void command_kill_all(void);
 

@@ -177,20 +177,24 @@ static pid_t parent_of(const char *pid)
 	return name_end ? (pid_t)strtol(name_end + strlen(") S "), NULL, 10) : 0;
 }
 
+int command_kill_children(void)
+{
+	DIR *processes = opendir("/proc");
+	int nr_killed = 0;
+
+	if (!processes)
+		return -1;
+	for (struct dirent *entry; (entry = readdir(processes));)
+		if (isdigit(entry->d_name[0]) && parent_of(entry->d_name) == getpid())
+			nr_killed += !kill((pid_t)strtol(entry->d_name, NULL, 10), SIGKILL);
+	closedir(processes);
+	return nr_killed;
+}
+
 /* A supervisor is a subreaper, so the children of those that die become its own. */
 void command_kill_all(void)
 {
-	while (waitpid(-1, NULL, WNOHANG) >= 0) {
-		DIR *processes = opendir("/proc");
-		unsigned nr_killed = 0;
-
-		if (!processes)
-			return;
-		for (struct dirent *entry; (entry = readdir(processes));)
-			if (isdigit(entry->d_name[0]) && parent_of(entry->d_name) == getpid())
-				nr_killed += !kill((pid_t)strtol(entry->d_name, NULL, 10), SIGKILL);
-		closedir(processes);
-		while (nr_killed--)
+	for (int count; waitpid(-1, NULL, WNOHANG) >= 0 && (count = command_kill_children()) >= 0;)
+		while (count--)
 			wait(NULL);
-	}
 }

@@ -7,6 +7,7 @@
 #include <linux/vm_sockets.h>
 
 #include "guest/agent/agent.h"
+#include "guest/agent/kernel_log.h"
 
 static int listen_for_clients(void)
 {
@@ -33,6 +34,7 @@ static int listen_for_clients(void)
 static void serve(int listener, const struct settings *settings)
 {
 	signal(SIGCHLD, SIG_IGN);
+	kernel_log_make_node();
 	if (!access("/dev/input", F_OK) && !fork()) {
 		watch_power_button();
 		_exit(0);

@@ -59,6 +59,8 @@ struct modules_origin {
 #define STREAM_CHUNK_BYTES (64 * 1024)
 /* How much input may be on its way, so that a signal never waits behind input that nobody reads. */
 #define INPUT_WINDOW_BYTES (2 * STREAM_CHUNK_BYTES)
+/* Since version 2, the same for output, so that a kernel's error does not wait behind that. */
+#define OUTPUT_WINDOW_BYTES (8 * STREAM_CHUNK_BYTES)
 
 /* Where the data is a number, it is a uint32_t. */
 enum message_type {
@@ -87,6 +89,16 @@ enum message_type {
 	MESSAGE_OPTIONS,  /* a struct options_message */
 	MESSAGE_ORIGIN,   /* a struct origin_message, after a share that is not a container's */
 	MESSAGE_RESOLVER, /* the lines of the host's resolv.conf that apply in the guest too */
+	MESSAGE_CLONE,    /* a struct clone_message, from the client that launched the clone */
+	/* From the client, afterwards: */
+	MESSAGE_WRITTEN, /* how many more bytes of output it has passed on */
+	MESSAGE_PING,    /* nothing */
+	MESSAGE_TIMEOUT, /* nothing; ends the command as SIGKILL does, and asks what held it up */
+	/* From the agent: */
+	MESSAGE_PONG,           /* nothing; answers MESSAGE_CLONE and MESSAGE_PING */
+	MESSAGE_KERNEL_EVENT,   /* an enum kernel_event; its lines follow */
+	MESSAGE_KERNEL_LINE,    /* text from the kernel's log, without a newline */
+	MESSAGE_KERNEL_OMITTED, /* how many errors got no MESSAGE_KERNEL_EVENT */
 };
 
 /* Added to a signal's number. Without it, that of a container goes to its first process alone. */
@@ -119,6 +131,29 @@ enum kernel_errors {
 	KERNEL_ERRORS_REPORT,
 	KERNEL_ERRORS_FAIL,
 	KERNEL_ERRORS_IGNORE,
+};
+
+enum kernel_event {
+	KERNEL_NO_EVENT,
+	/* Errors: */
+	KERNEL_WARNING,
+	KERNEL_BUG,
+	KERNEL_OOPS,
+	KERNEL_LOCKUP, /* also a hung task, or an RCU stall */
+	KERNEL_SANITIZER,
+	KERNEL_LOCKDEP,
+	KERNEL_OOM,
+	KERNEL_CGROUP_OOM,
+	/* Records were overwritten before the agent had read them: */
+	KERNEL_OVERFLOW,
+	/* The answers to MESSAGE_TIMEOUT: */
+	KERNEL_LAST_LINES,
+	KERNEL_BLOCKED_TASKS,
+	NR_KERNEL_EVENTS,
+};
+
+struct clone_message {
+	uint32_t shows_console, continues_on_panic;
 };
 
 struct options_message {

@@ -9,23 +9,29 @@
 #include <time.h>
 
 #include "guest/agent/agent.h"
+#include "guest/agent/kernel_log.h"
 
 /* More than a pipe can hold, and so all that the command wrote before it ended. */
 #define LAST_OUTPUT_BYTES (2 << 20)
 #define NR_OUTPUTS 3
 #define STATUS_FAILED 125
+/* A process that outlives SIGKILL by this long counts as stuck in the kernel. */
+#define KILL_TIMEOUT_MS 2000
 
 struct supervisor {
 	struct channel channel;
 	struct job job;
 	struct command command;
 	int children; /* a signalfd */
-	bool ended;
+	struct kernel_log log;
+	bool ended, timed_out;
+	bool is_abandoned; /* the client gets the status first, since cleaning up may hang */
 	uint32_t status;
 	struct output {
 		int fd;
 		enum message_type type;
-	} outputs[NR_OUTPUTS]; /* standard output and error, and the terminal */
+	} outputs[NR_OUTPUTS];  /* standard output and error, and the terminal */
+	size_t unwritten_bytes; /* of the output that the client has been sent */
 	int input_fd;
 	bool input_ended;
 	size_t input_size;
@@ -57,15 +63,24 @@ static void add_step(struct job *job, const struct message *message)
 	step->data = memcpy(zalloc(message->size), message->data + sizeof(step->head), step->size);
 }
 
+static void take_clone(struct channel *channel, const struct message *message)
+{
+	struct clone_message clone = { 0 };
+
+	memcpy(&clone, message->data, MIN(message->size, sizeof(clone)));
+	clone_apply(&clone);
+	channel_send(channel, MESSAGE_PONG, "", 0);
+}
+
 static bool read_job(struct channel *channel, struct job *job)
 {
 	size_t nr_arguments = 0, nr_variables = 0;
 	struct message message;
 
 	channel_send_number(channel, MESSAGE_READY, AGENT_VERSION);
-	channel_flush(channel);
 	while (!job->directory && !channel->ended) {
 		if (!channel_next(channel, &message)) {
+			channel_flush(channel);
 			poll(&(struct pollfd){ channel->fd, POLLIN, 0 }, 1, -1);
 			channel_fill(channel);
 		} else if (message.type == MESSAGE_SHARE && job->nr_shares < JOB_MAX_SHARES) {
@@ -89,6 +104,8 @@ static bool read_job(struct channel *channel, struct job *job)
 			       MIN(message.size, sizeof(job->options)));
 		} else if (message.type == MESSAGE_RESOLVER) {
 			job->resolver = must(strndup(message.data, message.size));
+		} else if (message.type == MESSAGE_CLONE) {
+			take_clone(channel, &message);
 		} else if (message.type == MESSAGE_START) {
 			job->directory = take_apart(&message, &job->start, sizeof(job->start));
 		}
@@ -128,6 +145,17 @@ static bool reseed(const struct start_message *start)
 
 	close(fd);
 	return done;
+}
+
+/* A container's log gets each report once, from its first process. */
+static bool follow_kernel_log(struct supervisor *self)
+{
+	enum kernel_errors action = self->job.options.kernel_errors;
+
+	if (action != KERNEL_ERRORS_IGNORE && self->job.start.kind != COMMAND_EXEC)
+		self->log.fd = kernel_log_open();
+	return self->log.fd >= 0 || action != KERNEL_ERRORS_FAIL ||
+	       failed("--kernel-errors fail needs CONFIG_PRINTK and /dev/kmsg");
 }
 
 static void close_stream(int *fd)
@@ -170,6 +198,13 @@ static void take_messages(struct supervisor *self)
 			ioctl(self->command.terminal, TIOCSWINSZ, &window);
 		} else if (message.type == MESSAGE_CLOSED) {
 			close_stream(&self->outputs[message_number(&message) != STDOUT_FILENO].fd);
+		} else if (message.type == MESSAGE_WRITTEN) {
+			self->unwritten_bytes =
+				excess(self->unwritten_bytes, message_number(&message));
+		} else if (message.type == MESSAGE_PING) {
+			channel_send(&self->channel, MESSAGE_PONG, "", 0);
+		} else if (message.type == MESSAGE_TIMEOUT) {
+			self->timed_out = true;
 		}
 	}
 }
@@ -201,8 +236,10 @@ static size_t pass_output(struct supervisor *self, struct output *output)
 
 	if (output->fd >= 0 && (!size || (size < 0 && errno != EAGAIN)))
 		close_stream(&output->fd);
-	if (size > 0 && !self->channel.ended)
+	if (size > 0 && !self->channel.ended) {
 		channel_send(&self->channel, output->type, bytes, size);
+		self->unwritten_bytes += size;
+	}
 	return size > 0 ? size : 0;
 }
 
@@ -227,23 +264,61 @@ static bool reap(struct supervisor *self)
 static void wait_and_copy(struct supervisor *self)
 {
 	struct channel *channel = &self->channel;
-	struct pollfd fds[3 + NR_OUTPUTS] = {
+	bool takes_output = channel->ended ||
+			    (!channel->out_size && self->unwritten_bytes < OUTPUT_WINDOW_BYTES);
+	struct pollfd fds[4 + NR_OUTPUTS] = {
 		channel_events(channel, true),
 		{ self->children, POLLIN, 0 },
 		{ self->input_size ? self->input_fd : -1, POLLOUT, 0 },
+		{ self->log.fd, POLLIN, 0 },
 	};
 
 	for (int i = 0; i < NR_OUTPUTS; i++)
-		fds[3 + i] =
-			(struct pollfd){ channel->out_size ? -1 : self->outputs[i].fd, POLLIN, 0 };
-	poll(fds, 3 + NR_OUTPUTS, -1);
+		fds[4 + i] = (struct pollfd){ takes_output ? self->outputs[i].fd : -1, POLLIN, 0 };
+	poll(fds, 4 + NR_OUTPUTS, -1);
 	if (fds[0].revents & ~POLLOUT)
 		channel_fill(channel);
 	for (int i = 0; i < NR_OUTPUTS; i++)
-		if (fds[3 + i].revents)
+		if (fds[4 + i].revents)
 			pass_output(self, &self->outputs[i]);
+	if (fds[3].revents)
+		kernel_log_read(&self->log);
 	if (fds[1].revents)
 		reap(self);
+}
+
+/* Like command_kill_all(), but returns false if a process is stuck. */
+static bool kill_briefly(struct supervisor *self)
+{
+	while (reap(self)) {
+		command_kill_children();
+		if (!poll(&(struct pollfd){ self->children, POLLIN, 0 }, 1, KILL_TIMEOUT_MS))
+			return false;
+	}
+	return true;
+}
+
+static bool has_fatal_oops(const struct supervisor *self)
+{
+	return self->job.options.kernel_errors == KERNEL_ERRORS_FAIL &&
+	       self->log.counts[KERNEL_OOPS];
+}
+
+/* After a time-out or an oops. The report goes first, in case the kill hangs the kernel. */
+static void cut_short(struct supervisor *self)
+{
+	if (self->timed_out)
+		kernel_log_send_recent(&self->log);
+	channel_flush(&self->channel);
+	self->ended = true;
+	self->status = 128 + SIGKILL;
+	kill(-self->command.pid, SIGKILL);
+
+	bool is_stuck = !kill_briefly(self);
+
+	if (is_stuck && self->timed_out)
+		kernel_log_send_blocked(&self->log);
+	self->is_abandoned = is_stuck || has_fatal_oops(self);
 }
 
 static void run(struct supervisor *self)
@@ -262,12 +337,19 @@ static void run(struct supervisor *self)
 		if (self->input_fd >= 0)
 			feed_input(self);
 		channel_flush(&self->channel);
-		if (self->ended || self->channel.ended)
+		if (self->ended || self->channel.ended || self->timed_out || has_fatal_oops(self))
 			break;
 		wait_and_copy(self);
 	}
-	if (self->channel.ended || self->job.start.is_last)
+	/* Cleaning up may hang after an error, so that must be known and sent first. */
+	kernel_log_drain(&self->log);
+	channel_flush(&self->channel);
+	if (self->channel.ended)
 		command_kill_all();
+	else if (self->timed_out || has_fatal_oops(self))
+		cut_short(self);
+	else if (self->job.start.is_last)
+		kill_briefly(self);
 	if (self->input_fd != command->terminal)
 		close_stream(&self->input_fd);
 	for (int i = 0; i < NR_OUTPUTS; i++)
@@ -315,6 +397,8 @@ void supervise(int socket, const struct settings *settings)
 	sigset_t children;
 
 	self.channel.fd = socket;
+	self.log.fd = -1;
+	self.log.channel = &self.channel;
 	self.job.settings = settings;
 	if (!read_job(&self.channel, &self.job))
 		return;
@@ -330,10 +414,11 @@ void supervise(int socket, const struct settings *settings)
 	sigprocmask(SIG_BLOCK, &children, NULL);
 	self.children = signalfd(-1, &children, SFD_NONBLOCK);
 	prctl(PR_SET_CHILD_SUBREAPER, 1);
-	if (!reseed(&self.job.start) || !shares_acquire(&self.job) ||
+	if (!follow_kernel_log(&self) || !reseed(&self.job.start) || !shares_acquire(&self.job) ||
 	    !command_start(&self.job, &self.command)) {
 		command_kill_all();
 		shares_release(&self.job);
+		kernel_log_finish(&self.log);
 		channel_send_parts(&self.channel, MESSAGE_FAILED, "", 0, failure());
 		hang_up(&self.channel);
 		return;
@@ -341,16 +426,19 @@ void supervise(int socket, const struct settings *settings)
 	run(&self);
 	keep_mounts(&self);
 
-	bool lingers = reap(&self);
+	bool lingers = reap(&self) || self.is_abandoned;
 
-	if (self.job.start.is_last)
+	if (self.job.start.is_last && !self.is_abandoned)
 		shares_sync();
 	else if (!lingers)
 		shares_release(&self.job);
+	kernel_log_finish(&self.log);
 	channel_send_number(&self.channel, MESSAGE_EXITED, self.status);
 	hang_up(&self.channel);
 	if (!lingers)
 		return;
+	if (self.is_abandoned)
+		command_kill_all();
 	/* What the command left running keeps its shares, and its output is dropped. */
 	self.input_size = 0;
 	while (reap(&self))

@@ -159,6 +159,24 @@ boot_test(
 )
 
 boot_test(
+    name = "kernel_errors_test",
+    srcs = ["test_kernel_errors.py"],
+    needs = "linux",
+    parts = {"kernel_errors_more_test": {
+        "cases": ["TestMore"],
+        "tags": SLOW,
+    }},
+)
+
+boot_test(
+    name = "kernel_errors_6_12_test",
+    srcs = ["test_kernel_errors.py"],
+    env = {"GUEST_KERNEL": "6.12"},
+    needs = "linux",
+    tags = SLOW,
+)
+
+boot_test(
     name = "run_test",
     srcs = ["test_run.py"],
     data = PACKAGE,
@@ -179,6 +197,7 @@ boot_test(
     needs = "nothing",
 ) for name in [
     "client",
+    "client_errors",
     "shares",
 ]]
 

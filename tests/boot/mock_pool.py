@@ -13,7 +13,8 @@ from support import BUDDYVM
 
 # guest/agent/protocol.h
 (READY, STARTED, STDOUT, STDERR, CONSUMED, SIGNALLED, EXITED, FAILED, SHARE, VARIABLE, ARGUMENT,
- START, STDIN, SIGNAL, WINDOW, CLOSED) = range(16)
+ START, STDIN, SIGNAL, WINDOW, CLOSED, STEP, OPTIONS, ORIGIN, RESOLVER, CLONE, WRITTEN, PING,
+ TIMEOUT, PONG, KERNEL_EVENT, KERNEL_LINE, KERNEL_OMITTED) = range(28)
 FIRST_SERVER = 256
 # devices/virtio/fs_protocol.h
 NOTICE_IDLE, CHANGES_BYTES = 2, 4096
@@ -81,17 +82,21 @@ class Visit:
         kind, size = struct.unpack("<II", exactly(8))
         return kind, exactly(size)
 
-    def start(self):
-        """Takes the job. Sets `shares` (by mount point), `variables`, `arguments`, `directory`."""
-        self.send(READY, 1)
-        self.shares, self.variables, self.arguments = {}, [], []
+    def start(self, version=1):
+        """Takes the job. Sets `shares` (by mount point), `variables`, `arguments`, `directory`, and
+        `others` (by kind)."""
+        self.send(READY, version)
+        self.shares, self.variables, self.arguments, self.others = {}, [], [], {}
         while (message := self.receive())[0] != START:
             kind, data = message
             if kind == SHARE:
                 server = self.servers[struct.unpack_from("<I", data, 16)[0] - FIRST_SERVER]
                 self.shares[data[24:].decode()] = server
-            else:
+            elif kind in (VARIABLE, ARGUMENT):
                 (self.variables if kind == VARIABLE else self.arguments).append(data)
+            else:
+                assert version > 1
+                self.others[kind] = data
         self.directory = message[1][72:].decode()
         self.send(STARTED)
         return self

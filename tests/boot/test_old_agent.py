@@ -68,7 +68,8 @@ def test_it_can_be_saved_again_after_a_command(guest, here, tmp):
                "cat", "/etc/mark", cwd=here) == "saved\nagain\n"
 
 
-def test_keeping_mounts_is_refused(guest, here):
-    assert_refused(buddyvm("exec", guest.pool.socket, guest.name, "--keep-mounts", "--", "touch",
-                           "ran", cwd=here), 125, "--keep-mounts", "newer agent")
+@pytest.mark.parametrize("option", ["--keep-mounts", "--kernel-errors=fail"])
+def test_a_new_option_is_refused(guest, here, option):
+    assert_refused(buddyvm("exec", guest.pool.socket, guest.name, option, "--", "touch", "ran",
+                           cwd=here), 125, option.partition("=")[0], "newer agent")
     assert guest.sh("ls", cwd=here) == ""

@@ -11,6 +11,9 @@ static void check_end(const struct agent_connection *agent)
 {
 	assert(agent->state >= AGENT_EXITED && agent->status >= 0 && agent->status <= UINT8_MAX);
 	assert((agent->state == AGENT_FAILED) == !!*agent->error.text);
+	assert(agent->kernel.nr_errors || !agent->kernel.has_oops);
+	assert(agent->state != AGENT_EXITED ||
+	       !(output_size(&agent->outputs[0]) + output_size(&agent->outputs[1])));
 	for (const char *c = agent->error.text; *c; c++)
 		assert(*c >= ' ' && *c <= '~');
 }
@@ -32,15 +35,17 @@ void fuzz(struct input *input)
 			shutdown(ends[1], SHUT_WR);
 		if (agent.state == AGENT_READY)
 			agent.state = AGENT_STARTING;
+		if (agent.version > 1 && !agent.nr_unanswered_pings && !agent.channel.out_size)
+			agent_send_ping(&agent);
 		agent_prepare(&agent, fds);
 		assert(poll(fds, AGENT_NR_FDS, 0) > 0);
 		agent_work(&agent, fds);
 		/* However much the agent says that it has consumed, while it reads nothing. */
 		assert(agent.channel.out_size <=
-		       STREAM_CHUNK_BYTES + sizeof(struct message_header));
+		       STREAM_CHUNK_BYTES + 2 * sizeof(struct message_header));
 	}
 	check_end(&agent);
-	channel_close(&agent.channel);
+	agent_close(&agent);
 	close(ends[1]);
 	close(zeros);
 }

@@ -336,6 +336,8 @@ def agent():
     yield ready + message(1) + message(2, b"out") + message(3, b"err") + message(5) + message(6, 3)
     yield ready + message(1) + message(4, 1 << 31) * 9 + pack("<II", 2, 1 << 20)
     yield ready + message(7, b"\x1b[2Jfailed\n")
+    yield (b"\3" + message(0, 2) + message(1) + message(3, b"err") + message(25, 3)
+           + message(26, b"\x1b[2J\nOops") + message(24) + message(27, 7) + message(6, 0))
 
 
 def share():

@@ -9,6 +9,7 @@
     "base": "//base",
     "cmdline": "//vmm/boot",
     "cpuid": "//vmm/machine",
+    "kernel_log": "//guest:agent_kernel_log",
     "sandbox": "//base",
     "uart": "//devices",
 }.items()]

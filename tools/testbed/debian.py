@@ -101,6 +101,10 @@ class Archive:
         depends = self._apt.run("apt-cache", "depends", meta_package)
         return str(re.findall(r": (linux-image-\S+)", depends)[0])
 
+    def dependencies(self, package: str, pattern: str) -> list[str]:
+        """The packages that this one depends on directly, and whose names match."""
+        return re.findall(f"Depends: ({pattern})", self._apt.run("apt-cache", "depends", package))
+
     def libraries_of(self, packages: list[str]) -> list[str]:
         """The library packages that these depend on, directly or not."""
         plan = self._apt.run("apt-get", "install", "--simulate", "--no-install-recommends",

@@ -10,6 +10,7 @@
 #include "base/sandbox.h"
 #include "vmm/cli/cli.h"
 #include "vmm/client/terminal.h"
+#include "vmm/job/clone.h"
 #include "vmm/job/request.h"
 #include "vmm/snapshot/snapshot.h"
 
@@ -169,6 +170,8 @@ int serve_one_guest(struct options *options, struct error *error)
 	if (!ret && (options->vm.serial == SERIAL_KEPT || options->vm.serial == SERIAL_STDIO))
 		ret = request_add_socket(&request, "console", SOCK_STREAM,
 					 &process.terminal.serial_fd, error);
+	if (!ret)
+		ret = clone_start_sender(&request, &options->vm, error);
 	if (!ret)
 		ret = serve_pool(&process, error);
 	request_clear(&request, true);

@@ -15,6 +15,8 @@ vmm_package(
     srcs = ["agent_image.c"],
     fuzzed = [
         "agent.c",
+        "kernel_report.c",
+        "output.c",
         "share/attributes.c",
         "share/files.c",
         "share/names.c",
@@ -34,6 +36,7 @@ vmm_package(
     ],
     deps = [
         "//guest:agent_channel",
+        "//guest:agent_kernel_event",
         "//vmm/client",
     ],
 )

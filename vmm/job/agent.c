@@ -5,6 +5,8 @@
 #include <unistd.h>
 
 #define WRITE_TIMEOUT_US 100000
+/* Beyond the window, an agent sends only reports, and what a command left in its pipes. */
+#define MAX_QUEUED_BYTES (2 * OUTPUT_WINDOW_BYTES)
 
 /* The signal only has to interrupt a write. */
 static void on_alarm(int number)
@@ -16,25 +18,27 @@ void agent_init(struct agent_connection *agent, int socket, const int streams[3]
 {
 	*agent = (struct agent_connection){ .channel.fd = socket,
 					    .input_credit = INPUT_WINDOW_BYTES };
+	agent->kernel.queue = &agent->outputs[1];
 	memcpy(agent->streams, streams, sizeof(agent->streams));
 	sigaction(SIGALRM, &(struct sigaction){ .sa_handler = on_alarm }, NULL);
 }
 
-void copy_printable(char *to, const char *from, size_t size, bool keep_lines)
+void agent_close(struct agent_connection *agent)
 {
-	for (; size--; from++) {
-		bool is_kept = (*from >= ' ' && *from <= '~') ||
-			       (keep_lines && (*from == '\n' || *from == '\t'));
-
-		if (*from != '\r')
-			*to++ = is_kept ? *from : '?';
-	}
-	*to = '\0';
+	channel_close(&agent->channel);
+	output_clear(&agent->outputs[0]);
+	output_clear(&agent->outputs[1]);
 }
 
-static int stream_of(const struct message *output)
+static size_t queued_bytes(const struct agent_connection *agent)
 {
-	return output->type == MESSAGE_STDOUT ? STDOUT_FILENO : STDERR_FILENO;
+	return output_size(&agent->outputs[0]) + output_size(&agent->outputs[1]);
+}
+
+bool agent_is_heard(const struct agent_connection *agent)
+{
+	return agent->state < AGENT_EXITED && !agent->is_holding &&
+	       queued_bytes(agent) < MAX_QUEUED_BYTES;
 }
 
 void agent_prepare(const struct agent_connection *agent, struct pollfd fds[AGENT_NR_FDS])
@@ -42,11 +46,13 @@ void agent_prepare(const struct agent_connection *agent, struct pollfd fds[AGENT
 	bool takes_input =
 		agent->state == AGENT_RUNNING && agent->input_credit && !agent->channel.out_size;
 
-	fds[0] = channel_events(&agent->channel, !agent->output.size);
+	fds[0] = channel_events(&agent->channel, agent_is_heard(agent));
 	fds[1] = (struct pollfd){ takes_input ? agent->streams[STDIN_FILENO] : -1, POLLIN, 0 };
-	fds[2] = (struct pollfd){ agent->output.size ? agent->streams[stream_of(&agent->output)]
-						     : -1,
-				  POLLOUT, 0 };
+	for (int i = 0; i < 2; i++) {
+		int fd = output_size(&agent->outputs[i]) ? agent->streams[STDOUT_FILENO + i] : -1;
+
+		fds[2 + i] = (struct pollfd){ fd, POLLOUT, 0 };
+	}
 }
 
 static void read_input(struct agent_connection *agent)
@@ -86,22 +92,41 @@ ssize_t write_briefly(int fd, const void *data, size_t size)
 	return ret;
 }
 
-static void write_output(struct agent_connection *agent)
+static void write_output(struct agent_connection *agent, int stream)
 {
-	int stream = stream_of(&agent->output);
-	ssize_t ret = write_briefly(agent->streams[stream], agent->output.data, agent->output.size);
+	struct output_queue *queue = &agent->outputs[stream - STDOUT_FILENO];
+	ssize_t ret = write_briefly(agent->streams[stream], queue->bytes + queue->start,
+				    output_size(queue));
 
 	if (ret >= 0) {
-		agent->output.data += ret;
-		agent->output.size -= ret;
+		queue->start += ret;
 	} else if (ret == -EPIPE) {
 		channel_send_number(&agent->channel, MESSAGE_CLOSED, stream);
 		agent->streams[stream] = -1;
-		agent->output.size = 0;
 	} else if (ret != -EAGAIN && ret != -EINTR) {
 		error_set(&agent->error, (int)-ret, "cannot write the command's output");
 		agent->state = AGENT_FAILED;
 	}
+}
+
+/* Drops the output that nobody reads any more. Returns whether all the rest is written. */
+static bool is_drained(struct agent_connection *agent)
+{
+	for (int i = 0; i < 2; i++)
+		if (agent->streams[STDOUT_FILENO + i] < 0)
+			output_clear(&agent->outputs[i]);
+	return !queued_bytes(agent);
+}
+
+/* Half a window at a time, so that a command with little output costs no message. */
+static void confirm_output(struct agent_connection *agent)
+{
+	size_t size = excess(agent->unconfirmed_bytes, queued_bytes(agent));
+
+	if (agent->version < 2 || size < OUTPUT_WINDOW_BYTES / 2 || agent->channel.out_size)
+		return;
+	channel_send_number(&agent->channel, MESSAGE_WRITTEN, size);
+	agent->unconfirmed_bytes -= size;
 }
 
 static void take_failure(struct agent_connection *agent, const struct message *message)
@@ -121,8 +146,9 @@ static bool take_report(struct agent_connection *agent, const struct message *me
 	switch (message->type) {
 	case MESSAGE_STDOUT:
 	case MESSAGE_STDERR:
-		if (agent->streams[stream_of(message)] >= 0)
-			agent->output = *message;
+		output_add(&agent->outputs[message->type == MESSAGE_STDERR], message->data,
+			   message->size);
+		agent->unconfirmed_bytes += message->size;
 		return true;
 	case MESSAGE_CONSUMED:
 		agent->input_credit = MIN(agent->input_credit + number, INPUT_WINDOW_BYTES);
@@ -139,6 +165,18 @@ static bool take_report(struct agent_connection *agent, const struct message *me
 	}
 }
 
+/* Returns false if the message is not one that version 2 can send before the command runs, too. */
+static bool take_notice(struct agent_connection *agent, const struct message *message)
+{
+	if (message->type != MESSAGE_PONG)
+		return agent->version > 1 && agent->state >= AGENT_STARTING &&
+		       kernel_report_take(&agent->kernel, message);
+	if (!agent->nr_unanswered_pings)
+		return false;
+	agent->nr_unanswered_pings--;
+	return true;
+}
+
 static void take_message(struct agent_connection *agent, const struct message *message)
 {
 	if (agent->state == AGENT_CONNECTING && message->type == MESSAGE_READY &&
@@ -149,7 +187,8 @@ static void take_message(struct agent_connection *agent, const struct message *m
 		agent->state = AGENT_RUNNING;
 	} else if (agent->state == AGENT_STARTING && message->type == MESSAGE_FAILED) {
 		take_failure(agent, message);
-	} else if (agent->state != AGENT_RUNNING || !take_report(agent, message)) {
+	} else if (!take_notice(agent, message) &&
+		   (agent->state != AGENT_RUNNING || !take_report(agent, message))) {
 		error_set(
 			&agent->error, 0,
 			"the guest's agent is not understood; was it launched by another version?");
@@ -157,26 +196,70 @@ static void take_message(struct agent_connection *agent, const struct message *m
 	}
 }
 
+/*
+ * The end waits for the output. So does the answer to a signal: a client whose output nobody reads
+ * then gives up in time, and can be ended by that signal.
+ */
+static bool follows_output(const struct message *message)
+{
+	return message->type == MESSAGE_EXITED || message->type == MESSAGE_FAILED ||
+	       message->type == MESSAGE_SIGNALLED;
+}
+
+static void take_messages(struct agent_connection *agent)
+{
+	while (agent->state < AGENT_EXITED) {
+		bool drained = is_drained(agent);
+
+		if (!agent->is_holding &&
+		    !(agent_is_heard(agent) && channel_next(&agent->channel, &agent->held))) {
+			if (drained && agent->channel.ended)
+				agent->state = AGENT_LOST;
+			return;
+		}
+		agent->is_holding = !drained && follows_output(&agent->held);
+		if (agent->is_holding)
+			return;
+		take_message(agent, &agent->held);
+	}
+}
+
 void agent_work(struct agent_connection *agent, const struct pollfd fds[AGENT_NR_FDS])
 {
-	struct message message;
-
-	if (fds[2].revents)
-		write_output(agent);
-	else if ((fds[0].revents & ~POLLOUT) && !agent->output.size)
+	if ((fds[0].revents & ~POLLOUT) && (fds[0].events & POLLIN))
 		channel_fill(&agent->channel);
 	if (fds[1].revents)
 		read_input(agent);
-	while (agent->state < AGENT_EXITED && !agent->output.size &&
-	       channel_next(&agent->channel, &message))
-		take_message(agent, &message);
+	for (int i = 0; i < 2; i++)
+		if (fds[2 + i].revents)
+			write_output(agent, STDOUT_FILENO + i);
+	take_messages(agent);
 	channel_flush(&agent->channel);
-	if (agent->state < AGENT_EXITED && !agent->output.size && agent->channel.ended)
-		agent->state = AGENT_LOST;
+	confirm_output(agent);
 }
 
 void agent_send_signal(struct agent_connection *agent, int number)
 {
 	channel_send_number(&agent->channel, MESSAGE_SIGNAL, number);
 	agent->nr_unanswered_signals++;
+}
+
+void agent_send_timeout(struct agent_connection *agent)
+{
+	if (agent->version > 1)
+		channel_send(&agent->channel, MESSAGE_TIMEOUT, "", 0);
+	else
+		agent_send_signal(agent, SIGKILL);
+}
+
+void agent_send_ping(struct agent_connection *agent)
+{
+	channel_send(&agent->channel, MESSAGE_PING, "", 0);
+	agent->nr_unanswered_pings++;
+}
+
+void agent_send_clone(struct agent_connection *agent, const struct clone_message *clone)
+{
+	channel_send(&agent->channel, MESSAGE_CLONE, clone, sizeof(*clone));
+	agent->nr_unanswered_pings++;
 }

@@ -1,8 +1,13 @@
 #include "vmm/job/guest_watch.h"
 
+#include <syslog.h>
+
+#include "guest/agent/kernel_event.h"
 #include "vmm/job/agent.h"
 
 #define END_TIMEOUT_MS 10000
+#define PANIC_LINE "Kernel panic - not syncing"
+#define HALT_LINE "---[ end " PANIC_LINE
 
 void watch_prepare(const struct guest_watch *watch, struct pollfd fds[WATCH_NR_FDS])
 {
@@ -10,9 +15,63 @@ void watch_prepare(const struct guest_watch *watch, struct pollfd fds[WATCH_NR_F
 	fds[1] = (struct pollfd){ watch->pool_has_gone ? -1 : watch->remote->fd, POLLIN, 0 };
 }
 
+const char *watch_tail_since(const struct guest_watch *watch, uint64_t position)
+{
+	const char *end = watch->tail + watch->tail_size;
+
+	if (watch->nr_bytes - position <= WATCH_TAIL_BYTES)
+		return end - (watch->nr_bytes - position);
+
+	const char *line = strchr(end - WATCH_TAIL_BYTES, '\n');
+
+	return line && line[1] ? line + 1 : end - WATCH_TAIL_BYTES;
+}
+
+static void take_line(struct guest_watch *watch)
+{
+	const char *text = watch->line;
+
+	/* It may start with the time and the caller, each in brackets. */
+	while (*text == '[' && strchr(text, ']'))
+		text = strchr(text, ']') + 1;
+	text += *text == ' ';
+	watch->shows_lockup |= kernel_event_of(LOG_ERR, text) == KERNEL_LOCKUP;
+	watch->shows_halt = strstr(text, HALT_LINE);
+	if (!watch->shows_halt && strstr(text, PANIC_LINE)) {
+		watch->panic_size = stpcpy(watch->panic, watch_tail_since(watch, 0)) - watch->panic;
+		watch->panic_end = watch->nr_bytes;
+	}
+}
+
+/* The text is a line, or a part of one. */
+static void take_text(struct guest_watch *watch, const char *text, size_t size)
+{
+	bool ends_line = text[size - 1] == '\n';
+	size_t in_line = MIN(size - ends_line, WATCH_LINE_BYTES - 1 - watch->line_size);
+
+	if (watch->tail_size + size >= sizeof(watch->tail)) {
+		memmove(watch->tail, watch->tail + watch->tail_size - WATCH_TAIL_BYTES,
+			WATCH_TAIL_BYTES);
+		watch->tail_size = WATCH_TAIL_BYTES;
+	}
+	*(char *)mempcpy(watch->tail + watch->tail_size, text, size) = '\0';
+	watch->tail_size += size;
+	if (watch->panic_size && watch->panic_end == watch->nr_bytes &&
+	    watch->panic_size + size < sizeof(watch->panic)) {
+		*(char *)mempcpy(watch->panic + watch->panic_size, text, size) = '\0';
+		watch->panic_size += size;
+		watch->panic_end += size;
+	}
+	watch->nr_bytes += size;
+	*(char *)mempcpy(watch->line + watch->line_size, text, in_line) = '\0';
+	watch->line_size = ends_line ? 0 : watch->line_size + in_line;
+	if (ends_line)
+		take_line(watch);
+}
+
 static void read_console(struct guest_watch *watch)
 {
-	char bytes[WATCH_TAIL_BYTES];
+	char bytes[WATCH_TAIL_BYTES], printable[WATCH_TAIL_BYTES + 1];
 	ssize_t size = read(watch->console, bytes, sizeof(bytes));
 
 	if (size <= 0) {
@@ -22,13 +81,12 @@ static void read_console(struct guest_watch *watch)
 	}
 	if (watch->echoes)
 		write_briefly(STDOUT_FILENO, bytes, size);
-	if (watch->tail_size > WATCH_TAIL_BYTES) {
-		memmove(watch->tail, watch->tail + watch->tail_size - WATCH_TAIL_BYTES,
-			WATCH_TAIL_BYTES);
-		watch->tail_size = WATCH_TAIL_BYTES;
+	copy_printable(printable, bytes, size, true);
+	for (const char *text = printable, *end; *text; text = end) {
+		end = strchrnul(text, '\n');
+		end += !!*end;
+		take_text(watch, text, end - text);
 	}
-	copy_printable(watch->tail + watch->tail_size, bytes, size, true);
-	watch->tail_size += strlen(watch->tail + watch->tail_size);
 }
 
 static const char *describe_end(const char *reason)
@@ -60,6 +118,8 @@ void watch_take_event(struct guest_watch *watch, json_t *event)
 	if (!strcmp(name, "SHUTDOWN") || !strcmp(name, "RESET"))
 		error_set(&watch->ending, 0, "%s",
 			  *message ? message : describe_end(get_text(data, "reason")));
+	if (!strcmp(name, "GUEST_PANICKED"))
+		watch->has_panicked = !strcmp(get_text(data, "action"), "run");
 	watch->has_ended |= !strcmp(name, "SHUTDOWN");
 }
 
@@ -76,23 +136,38 @@ void watch_work(struct guest_watch *watch, const struct pollfd fds[WATCH_NR_FDS]
 	}
 }
 
-static bool knows_all(const struct guest_watch *watch)
+static bool is_over(const struct guest_watch *watch)
 {
-	if (watch->has_ended || watch->pool_has_gone)
-		return watch->console < 0;
-	return *watch->ending.text;
+	return watch->has_ended || watch->pool_has_gone;
 }
 
-void watch_wait_for_end(struct guest_watch *watch)
+static bool knows_all(const struct guest_watch *watch)
 {
-	uint64_t deadline_ms = now_ms() + END_TIMEOUT_MS;
+	if (is_over(watch))
+		return watch->console < 0;
+	return *watch->ending.text || (watch->has_panicked && watch->shows_halt);
+}
+
+static void wait_until(struct guest_watch *watch, bool (*condition)(const struct guest_watch *),
+		       uint64_t deadline_ms)
+{
 	struct pollfd fds[WATCH_NR_FDS];
 
-	while (!knows_all(watch) && now_ms() < deadline_ms) {
+	while (!condition(watch) && now_ms() < deadline_ms) {
 		watch_prepare(watch, fds);
 		if (poll(fds, WATCH_NR_FDS, timeout_until(deadline_ms)) > 0)
 			watch_work(watch, fds);
 	}
+}
+
+void watch_wait_for_end(struct guest_watch *watch)
+{
+	wait_until(watch, knows_all, now_ms() + END_TIMEOUT_MS);
+}
+
+void watch_outlast(struct guest_watch *watch, uint64_t deadline_ms)
+{
+	wait_until(watch, is_over, deadline_ms);
 }
 
 bool watch_find_agent_error(const struct guest_watch *watch, struct error *agent_error)
@@ -106,13 +181,19 @@ bool watch_find_agent_error(const struct guest_watch *watch, struct error *agent
 	return line;
 }
 
-void watch_print_tail(const struct guest_watch *watch)
+static void print_lines(const char *text)
 {
-	const char *start = watch->tail + excess(watch->tail_size, WATCH_TAIL_BYTES);
+	if (*text)
+		fprintf(stderr, "%s%s", text, text[strlen(text) - 1] == '\n' ? "" : "\n");
+}
 
-	if (start > watch->tail && strchr(start, '\n'))
-		start = strchr(start, '\n') + 1;
-	if (*start)
-		fprintf(stderr, "%s%s", start,
-			watch->tail[watch->tail_size - 1] == '\n' ? "" : "\n");
+void watch_print_tail(const struct guest_watch *watch, uint64_t position)
+{
+	if (watch->panic_end > position) {
+		position = watch->panic_end;
+		print_lines(watch->panic);
+		if (watch->nr_bytes - position > WATCH_TAIL_BYTES)
+			print_lines("[...]");
+	}
+	print_lines(watch_tail_since(watch, position));
 }

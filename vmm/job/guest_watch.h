@@ -11,6 +11,7 @@
 
 #define WATCH_NR_FDS 2
 #define WATCH_TAIL_BYTES (8 * KIB)
+#define WATCH_LINE_BYTES 256
 
 struct guest_watch {
 	struct remote *remote;
@@ -20,8 +21,21 @@ struct guest_watch {
 	bool warns;  /* prints pauses and disk errors, since the pool's log is elsewhere */
 	bool is_paused, has_ended, pool_has_gone;
 	struct error ending; /* why it ended or restarted, if it has */
+	bool has_panicked;   /* and --on-panic continue keeps it */
+
+	/* The console's output, made printable. A program in the guest can write there too. */
+	uint64_t nr_bytes;
 	size_t tail_size;
 	char tail[2 * WATCH_TAIL_BYTES + 1];
+	size_t line_size;
+	char line[WATCH_LINE_BYTES]; /* the start of the line that is being read */
+	bool shows_lockup;           /* a line told of one. The caller clears this */
+	bool shows_halt;             /* the last line is that of a panic that does not reboot */
+	/* The output around the latest panic's first line, which a long trace pushes out of tail.
+	 */
+	uint64_t panic_end; /* nr_bytes at its end */
+	size_t panic_size;
+	char panic[2 * WATCH_TAIL_BYTES + 1];
 };
 
 void watch_prepare(const struct guest_watch *watch, struct pollfd fds[WATCH_NR_FDS]);
@@ -32,9 +46,14 @@ void watch_take_event(struct guest_watch *watch, json_t *event);
  * output.
  */
 void watch_wait_for_end(struct guest_watch *watch);
+/* Returns when the guest has ended, or at the deadline. */
+void watch_outlast(struct guest_watch *watch, uint64_t deadline_ms);
 
 /* Whether an agent that could not start has said why. */
 bool watch_find_agent_error(const struct guest_watch *watch, struct error *agent_error);
-void watch_print_tail(const struct guest_watch *watch);
+/* The console's last lines, but none from before nr_bytes had this value. */
+const char *watch_tail_since(const struct guest_watch *watch, uint64_t position);
+/* Prints those. A panic's first lines are printed too, however much has followed them. */
+void watch_print_tail(const struct guest_watch *watch, uint64_t position);
 
 #endif

@@ -3,16 +3,18 @@
 #include <signal.h>
 #include <sys/wait.h>
 
-#include "vmm/job/request.h"
+#include "vmm/job/clone.h"
 
 /* One connection to a pool, for one job. */
 struct job_client {
 	struct job_target target;
 	enum serial_mode serial;
+	struct clone_message clone;
 	struct request request;
 	struct job job;
 	struct remote remote;
-	bool is_connected, owns_guest, retry_with_pci;
+	bool is_connected, owns_guest, is_clone, retry_with_pci;
+	bool has_monitor;                           /* of a pool that is our child */
 	pid_t pool;                                 /* if it is our child */
 	int agent, console, shares[JOB_MAX_SHARES]; /* our ends of the request's sockets */
 };
@@ -85,7 +87,24 @@ static void explain_failure(struct job_client *client, const struct job_loop *lo
 			return;
 	}
 	if (client->serial == SERIAL_KEPT)
-		watch_print_tail(&loop->watch);
+		watch_print_tail(&loop->watch, 0);
+}
+
+/* A guest that --on-panic continue has kept must outlast its command, or nobody could dump it. */
+static void keep_for_dump(struct job_client *client, struct job_loop *loop, const char *name,
+			  struct error *error)
+{
+	struct error cause = *error, ignored;
+
+	if (client->has_monitor) {
+		fprintf(stderr, "buddyvm: %s; %s is kept for 'dump' until you press Ctrl-C\n",
+			cause.text, name);
+		watch_outlast(&loop->watch, loop->timeout_due_ms);
+	} else if (!client->pool && !remote_call(&client->remote, "disown", NULL, NULL, &ignored)) {
+		client->owns_guest = false;
+		error_set(error, 0, "%s; %s is kept for 'dump' until you 'kill' it", cause.text,
+			  name);
+	}
 }
 
 static int run_in_guest(struct job_client *client, json_t *guest, struct error *error)
@@ -102,6 +121,7 @@ static int run_in_guest(struct job_client *client, json_t *guest, struct error *
 	loop->job = client->job.config ? &client->job : NULL;
 	loop->barrier = client->target.barrier;
 	loop->is_last = client->owns_guest;
+	loop->clone = client->is_clone ? &client->clone : NULL;
 	agent_init(&loop->agent, client->agent, streams);
 	loop->watch = (struct guest_watch){ .remote = &client->remote,
 					    .id = get_number(guest, "id"),
@@ -114,7 +134,13 @@ static int run_in_guest(struct job_client *client, json_t *guest, struct error *
 	ret = job_loop_run(loop, error);
 	if (loop->agent.state == AGENT_LOST)
 		explain_failure(client, loop, error);
-	channel_close(&loop->agent.channel);
+	else if (loop->timed_out && loop->agent.state != AGENT_EXITED &&
+		 client->serial == SERIAL_KEPT)
+		watch_print_tail(&loop->watch, loop->console_position);
+	if (loop->agent.state == AGENT_LOST && loop->watch.has_panicked &&
+	    !*loop->watch.ending.text && client->owns_guest && !loop->barrier)
+		keep_for_dump(client, loop, get_text(guest, "name"), error);
+	agent_close(&loop->agent);
 	close_fd(loop->watch.console);
 	free(loop);
 	return ret;
@@ -217,6 +243,9 @@ int job_launch(struct options *options, struct job_target target, struct error *
 	json_t *guest = NULL;
 
 	client.serial = options->vm.serial;
+	client.is_clone = options->vm.from;
+	client.clone = clone_message_for(&options->vm);
+	client.has_monitor = !target.socket && options->monitor;
 
 	int ret = launch(&client, options, &guest, error);
 

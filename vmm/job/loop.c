@@ -2,6 +2,7 @@
 
 #include <signal.h>
 #include <sys/signalfd.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 
 #include "vmm/client/relay.h"
@@ -12,6 +13,8 @@
 #define SHORTEST_BOOT_TIMEOUT_MS 60000
 /* For an agent to confirm a signal, or to end a command that has timed out. */
 #define ANSWER_TIMEOUT_MS 10000
+/* For an agent to show that it still runs, when the console says that it may not. */
+#define PING_TIMEOUT_MS 5000
 
 static int catch_signals(void)
 {
@@ -71,6 +74,11 @@ static void send_job(struct job_loop *self)
 		cfmakeraw(&raw);
 		tcsetattr(STDIN_FILENO, TCSADRAIN, &raw);
 	}
+	if (outputs_are_one())
+		self->agent.kernel.queue = &self->agent.outputs[0];
+	self->agent.kernel.is_raw = start->is_raw && start->is_terminal[STDERR_FILENO];
+	self->console_position = self->watch.nr_bytes;
+	self->watch.shows_lockup = false;
 	job_send(self->job, *start, self->agent.version, &self->agent.channel);
 	self->agent.state = AGENT_STARTING;
 	self->boot_due_ms = NEVER;
@@ -130,9 +138,77 @@ static bool keep_time(struct job_loop *self)
 		self->timed_out = true;
 		if (self->agent.state < AGENT_STARTING)
 			return false;
-		send_signal(self, SIGKILL);
+		agent_send_timeout(&self->agent);
+		self->answer_due_ms = MIN(self->answer_due_ms, now + ANSWER_TIMEOUT_MS);
 	}
 	return now < MIN(self->boot_due_ms, self->answer_due_ms);
+}
+
+static void take_silence(struct job_loop *self)
+{
+	struct guest_watch *watch = &self->watch;
+
+	watch->has_panicked |= watch->shows_halt;
+	if (watch->has_panicked || !watch->shows_lockup || self->agent.state < AGENT_STARTING ||
+	    !self->job || self->job->config->kernel_errors == KERNEL_ERRORS_IGNORE ||
+	    self->has_shown_lockup)
+		return;
+	kernel_report_lockup(&self->agent.kernel, watch_tail_since(watch, self->console_position));
+	self->console_position = watch->nr_bytes;
+	self->has_shown_lockup = true;
+}
+
+/*
+ * A lock-up can keep the agent from running, and not every panic raises an event. Then only the
+ * console tells of them. Since a program can write such lines too, they count only if the agent
+ * has fallen silent.
+ */
+static void check_console(struct job_loop *self)
+{
+	struct agent_connection *agent = &self->agent;
+	struct guest_watch *watch = &self->watch;
+	bool is_awaited = agent->state == AGENT_CONNECTING || agent->nr_unanswered_pings;
+
+	if (self->ping_due_ms == NEVER) {
+		if (!watch->shows_lockup && !watch->shows_halt)
+			return;
+		if (!is_awaited && (agent->state < AGENT_STARTING || agent->version < 2))
+			return;
+		if (!is_awaited)
+			agent_send_ping(agent);
+		self->ping_due_ms = now_ms() + PING_TIMEOUT_MS;
+	} else if (is_awaited && (watch->is_paused || !agent_is_heard(agent))) {
+		self->ping_due_ms = now_ms() + PING_TIMEOUT_MS;
+	} else if (!is_awaited || now_ms() >= self->ping_due_ms) {
+		if (is_awaited)
+			take_silence(self);
+		watch->shows_lockup = false;
+		watch->shows_halt &= watch->has_panicked;
+		self->ping_due_ms = NEVER;
+	}
+}
+
+/* Returns false if nothing is left to wait for. */
+static bool use_ready_agent(struct job_loop *self)
+{
+	struct agent_connection *agent = &self->agent;
+
+	if (self->clone && agent->version > 1)
+		agent_send_clone(agent, self->clone);
+	self->clone = NULL;
+	if (!self->job && agent->version == 1)
+		return false;
+	if (!self->job) {
+		send_empty_job(self);
+		return true;
+	}
+	if (job_check_agent(self->job, agent->version, &agent->error)) {
+		agent->state = AGENT_FAILED;
+		return false;
+	}
+	if (!self->barrier || self->barrier->is_open)
+		send_job(self);
+	return true;
 }
 
 static void update_barrier(struct job_loop *self, bool is_readable)
@@ -150,24 +226,19 @@ static void serve(struct job_loop *self)
 	struct pollfd *requests = signals + 1;
 
 	while (self->agent.state < AGENT_EXITED && keep_time(self)) {
-		if (self->agent.state == AGENT_READY && !self->job && self->agent.version == 1)
+		if (self->agent.state == AGENT_READY && !use_ready_agent(self))
 			return;
-		if (self->agent.state == AGENT_READY && !self->job)
-			send_empty_job(self);
-		if (self->agent.state == AGENT_READY &&
-		    job_check_agent(self->job, self->agent.version, &self->agent.error)) {
-			self->agent.state = AGENT_FAILED;
-			return;
-		}
-		if (self->agent.state == AGENT_READY && (!self->barrier || self->barrier->is_open))
-			send_job(self);
+		check_console(self);
+		/* The connection ends after what the agent sent before the panic. */
+		if (self->watch.has_panicked)
+			shutdown(self->agent.channel.fd, SHUT_RD);
 		agent_prepare(&self->agent, fds);
 		watch_prepare(&self->watch, watched);
 		*signals = (struct pollfd){ self->signals, POLLIN, 0 };
 		*requests = (struct pollfd){ self->barrier ? self->barrier->fd : -1, POLLIN, 0 };
 
-		uint64_t due_ms =
-			MIN(MIN(self->boot_due_ms, self->timeout_due_ms), self->answer_due_ms);
+		uint64_t due_ms = MIN(MIN(self->boot_due_ms, self->timeout_due_ms),
+				      MIN(self->answer_due_ms, self->ping_due_ms));
 
 		if (poll(fds, ARRAY_SIZE(fds), timeout_until(due_ms)) <= 0)
 			continue;
@@ -190,6 +261,8 @@ static void explain_loss(struct job_loop *self, struct error *error)
 		error_set(error, 0, "the guest ended %s: %s", when, watch->ending.text);
 	else if (watch->pool_has_gone)
 		error_set(error, 0, "the pool has gone, and the guest with it");
+	else if (watch->has_panicked)
+		error_set(error, 0, "the guest's kernel has panicked");
 	else
 		error_set(error, 0, "the guest's agent has lost the command; was it killed?");
 }
@@ -224,6 +297,26 @@ static int outcome(struct job_loop *self, struct error *error)
 	return -EIO;
 }
 
+/* For --kernel-errors fail. ret is the outcome without it. */
+static int fail_on_kernel_errors(const struct job_loop *self, int ret, struct error *error)
+{
+	const struct kernel_report *report = &self->agent.kernel;
+	struct error cause, end = *error;
+
+	if (ret == -EIO || (!report->nr_errors && !report->has_overflowed))
+		return ret;
+	if (report->nr_errors)
+		error_set(&cause, 0, "the guest's kernel reported %lu error%s", report->nr_errors,
+			  report->nr_errors == 1 ? "" : "s");
+	else
+		error_set(&cause, 0, "the log of the guest's kernel is incomplete");
+	if (report->has_oops && ret == STATUS_SIGNALLED + SIGKILL)
+		error_set(&end, 0, "the oops ended the command");
+	else if (ret >= 0)
+		error_set(&end, 0, "the command's own status was %d", ret);
+	return fail(error, EIO, "%s; %s", cause.text, end.text);
+}
+
 int job_loop_run(struct job_loop *loop, struct error *error)
 {
 	sigset_t mask;
@@ -231,7 +324,7 @@ int job_loop_run(struct job_loop *loop, struct error *error)
 	sigprocmask(SIG_SETMASK, NULL, &mask);
 	loop->signals = catch_signals();
 	loop->boot_due_ms = now_ms() + BOOT_TIMEOUT_MS;
-	loop->timeout_due_ms = loop->answer_due_ms = NEVER;
+	loop->timeout_due_ms = loop->answer_due_ms = loop->ping_due_ms = NEVER;
 	if (loop->job && loop->job->config->timeout_ms)
 		loop->timeout_due_ms = now_ms() + MAX(loop->job->config->timeout_ms,
 						      loop->is_last ? SHORTEST_BOOT_TIMEOUT_MS : 0);
@@ -240,5 +333,10 @@ int job_loop_run(struct job_loop *loop, struct error *error)
 		tcsetattr(STDIN_FILENO, TCSADRAIN, &loop->terminal);
 	close_fd(loop->signals);
 	sigprocmask(SIG_SETMASK, &mask, NULL);
-	return outcome(loop, error);
+
+	int ret = outcome(loop, error);
+
+	if (loop->job && loop->job->config->kernel_errors == KERNEL_ERRORS_FAIL)
+		return fail_on_kernel_errors(loop, ret, error);
+	return ret;
 }

@@ -23,9 +23,10 @@ struct start_barrier {
 
 struct job_loop {
 	/* The caller sets these: */
-	struct start_barrier *barrier; /* NULL: the job starts at once */
-	const struct job *job;         /* NULL: only wait until the agent is ready */
-	bool is_last;                  /* the guest ends with the command */
+	struct start_barrier *barrier;     /* NULL: the job starts at once */
+	const struct job *job;             /* NULL: only wait until the agent is ready */
+	bool is_last;                      /* the guest ends with the command */
+	const struct clone_message *clone; /* NULL unless this client has launched a clone */
 	struct agent_connection agent;
 	struct guest_watch watch;
 
@@ -33,9 +34,10 @@ struct job_loop {
 	int signals;
 	struct start_message start;
 	struct termios terminal; /* as it was, while start.is_raw */
-	uint64_t boot_due_ms, timeout_due_ms, answer_due_ms;
-	int ending_signal; /* sent to end the command, or that ended the wait for it */
-	bool timed_out;
+	uint64_t boot_due_ms, timeout_due_ms, answer_due_ms, ping_due_ms;
+	uint64_t console_position; /* earlier output is not about this command, or has been shown */
+	int ending_signal;         /* sent to end the command, or that ended the wait for it */
+	bool timed_out, has_shown_lockup;
 };
 
 /*

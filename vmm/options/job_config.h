@@ -29,6 +29,7 @@ struct job_config {
 	unsigned nr_variables;
 	uint64_t timeout_ms; /* 0 for none */
 	bool keeps_mounts;
+	bool names_kernel_errors; /* --kernel-errors was given */
 	enum kernel_errors kernel_errors;
 	const char *new_agent_option; /* one that was given, and that agent version 1 lacks */
 

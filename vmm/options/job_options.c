@@ -84,6 +84,22 @@ static int set_keep_mounts(struct options *options, const char *value, struct er
 	return 0;
 }
 
+static int set_kernel_errors(struct options *options, const char *value, struct error *error)
+{
+	static const char *const names[] = { [KERNEL_ERRORS_REPORT] = "report",
+					     [KERNEL_ERRORS_FAIL] = "fail",
+					     [KERNEL_ERRORS_IGNORE] = "ignore" };
+
+	for (size_t i = 0; i < ARRAY_SIZE(names); i++) {
+		if (!strcasecmp(value, names[i])) {
+			options->job.kernel_errors = i;
+			options->job.names_kernel_errors = true;
+			return 0;
+		}
+	}
+	return fail(error, EINVAL, "'%.40s' is not report, fail or ignore", value);
+}
+
 const struct option_spec job_options[] = {
 	{ "root", "DIR", "its root; writes stay in the guest (/, and the working directory)",
 	  .parse = set_root },
@@ -95,6 +111,8 @@ const struct option_spec job_options[] = {
 	{ "timeout", "SECONDS", "end it after so long, with status 124", .parse = set_timeout },
 	{ "keep-mounts", NULL, "later commands and clones see what it has mounted",
 	  .parse = set_keep_mounts },
+	{ "kernel-errors", "report|fail|ignore", "what follows a kernel warning or oops (report)",
+	  .parse = set_kernel_errors },
 	{ 0 },
 };
 
@@ -107,6 +125,9 @@ int job_options_check(struct options *options, struct error *error)
 	if (!job->command && options->job_option)
 		return fail(error, EINVAL, "--%s belongs to a command; put one after --",
 			    options->job_option);
+	/* Agent version 1 ignores them anyway. Only the last --kernel-errors counts. */
+	if (job->names_kernel_errors && job->kernel_errors != KERNEL_ERRORS_IGNORE)
+		options->job.new_agent_option = "--kernel-errors";
 	options->vm.has_agent |= job->command != NULL;
 	if (options->modules && !options->vm.has_agent)
 		return fail(error, EINVAL,
