@@ -53,7 +53,6 @@ struct job {
 	/* The client's, and inner directories of those that other servers have. */
 	struct share shares[8 * JOB_MAX_SHARES];
 	unsigned nr_shares;
-	bool root_is_new;
 	char **arguments, **variables, *directory;
 	struct job_step *steps;
 	size_t nr_steps;
@@ -92,6 +91,9 @@ const char *path_below(const char *path, const char *directory);
 bool boot(struct settings *settings);
 /* Powers off when the power button is pressed. Returns if the kernel has no driver for it. */
 void watch_power_button(void);
+
+/* The agent's own, since a command may mount something on /dev. */
+#define RANDOM_NODE "/urandom"
 
 /* system.c. Mounts what the kernel offers under /dev, /proc, /sys and /run. */
 bool system_mount(void);

@@ -38,7 +38,7 @@ static const char *last_value(const char *cmdline, const char *name)
 	return value;
 }
 
-/* Any other value than ours is the user's, from --append or from a command, and stays. */
+/* A loglevel=, and another panic= than -1, are the user's own, and stay. */
 void clone_apply(const struct clone_message *clone)
 {
 	long level = read_number(PRINTK), timeout = read_number(PANIC);

@@ -9,6 +9,8 @@
 #include "guest/agent/agent.h"
 #include "guest/agent/mount_table.h"
 
+/* Nobody reads them until the command has started, so they must fit in a pipe. */
+#define MAX_WARNINGS 8
 #define DIRECTORY "changes/%lx/mounts"
 #define PLACE(list, number) PATH("%s/%lu", FD_PATH((list)->directory), number)
 
@@ -93,6 +95,7 @@ bool kept_list_mount(struct kept_list *list, const struct job *job, int errors)
 
 	char **places = zalloc(job->nr_shares * sizeof(*places));
 	int *sources = zalloc(list->count * sizeof(*sources));
+	unsigned nr_dropped = 0;
 	bool ok = true;
 
 	/* Paths are resolved before any mount can cover them. */
@@ -105,9 +108,10 @@ bool kept_list_mount(struct kept_list *list, const struct job *job, int errors)
 
 		if (mount_one(entry, sources[i])) {
 			ok = uncover_shares(entry, job, places);
-		} else if (keep_is_wanted(job)) {
+		} else if (job->options.keeps_mounts) {
 			entry->id = -1;
-			dprintf(errors, "buddyvm: warning: %s; it is dropped\n", failure());
+			if (nr_dropped++ < MAX_WARNINGS)
+				dprintf(errors, "buddyvm: warning: %s; it is dropped\n", failure());
 		} else {
 			const char *cause = strdupa(failure());
 

@@ -43,11 +43,16 @@ static bool exists_in(const char *directory, const char *name)
 	return exists;
 }
 
-/* Whether the kernel's directory has, on the host, the very path that is being set up. */
+/* Whether the kernel's directory has, on the host, a path that leads to the one being set up. */
 static bool is_in_place(const struct setup *setup)
 {
-	return !strcmp(setup->origin.directory,
-		       PATH("%s/%s", setup->parent, setup->kernel.release));
+	const char *directory = setup->origin.directory, *name = strrchr(directory, '/');
+	char real[PATH_MAX];
+
+	/* The root may have /lib as a link to /usr/lib where the host has not. */
+	return name && !strcmp(name + 1, setup->kernel.release) &&
+	       realpath(strndupa(directory, name - directory), real) &&
+	       !strcmp(real, setup->parent);
 }
 
 /* The shares are not mounted yet. */

@@ -5,8 +5,10 @@
  * A root's overlay has its own cache of names, and does not expect its lower directory to change.
  * Remounting empties that cache, except for the names that a program is using.
  */
-#include <errno.h>
+#include <ctype.h>
+#include <dirent.h>
 #include <fcntl.h>
+#include <mntent.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/utsname.h>
@@ -83,16 +85,47 @@ static bool shows_old_file(const struct change *change)
 	return read_status(change->merged, &merged) && !merged.stx_nlink;
 }
 
-/* Removing such a directory would unmount a share, and later writes to it would stay in the guest.
- */
-static bool may_be_mount_point(const struct server *root, const char *path)
+static bool has_mount_within(const char *process, const char *path)
 {
-	for_each_server(server, root->all)
-		if (!server->is_root &&
-		    (path_below(server->path, path) || path_below(path, server->path)) &&
-		    server_is_used(server))
-			return true;
-	return false;
+	FILE *mounts = setmntent(PATH("/proc/%s/mounts", process), "re");
+	bool found = false;
+
+	for (const struct mntent *each; mounts && !found && (each = getmntent(mounts));)
+		found = path_below(each->mnt_dir, path);
+	if (mounts)
+		endmntent(mounts);
+	return found;
+}
+
+/* Whether a process in this root has a mount on the path, or under it. */
+static bool is_mount_point(const struct server *root, const char *path)
+{
+	DIR *processes = server_is_used(root) ? opendir("/proc") : NULL;
+	struct stat overlay, theirs;
+	bool found = false;
+
+	stat(SERVER_PATH(root, "/root"), &overlay);
+	for (const struct dirent *entry; processes && !found && (entry = readdir(processes));)
+		found = isdigit(entry->d_name[0]) &&
+			!stat(PATH("/proc/%s/root", entry->d_name), &theirs) &&
+			theirs.st_dev == overlay.st_dev && has_mount_within(entry->d_name, path);
+	if (processes)
+		closedir(processes);
+	return found;
+}
+
+/*
+ * Deleting a mount point unmounts it for every command, whose writes to a share would then stay in
+ * the guest. Only a file that the host has replaced is worth that, as it is on the host.
+ */
+static bool must_stay(const struct server *root, const struct change *change)
+{
+	struct stat old, new;
+
+	if (lstat(change->merged, &old) ||
+	    (!S_ISDIR(old.st_mode) && (lstat(change->lower, &new) || new.st_ino != old.st_ino)))
+		return false;
+	return is_mount_point(root, change->path);
 }
 
 /*
@@ -104,9 +137,13 @@ static bool remove_old_file(const struct server *root, const struct change *chan
 {
 	struct stat upper;
 
-	if (!shows_old_file(change) ||
-	    (unlink(change->merged) &&
-	     (errno != EISDIR || may_be_mount_point(root, change->path) || rmdir(change->merged))))
+	if (!shows_old_file(change))
+		return false;
+	if (must_stay(root, change)) {
+		write_file(SERVER_PATH(root, "/stale"), "");
+		return false;
+	}
+	if (remove(change->merged))
 		return false;
 	if (!lstat(change->upper, &upper) && S_ISCHR(upper.st_mode) && !upper.st_rdev)
 		unlink(change->upper);
@@ -204,5 +241,11 @@ bool refresh_caches(const struct server *server)
 	if (!access(SERVER_PATH(server, "/refreshing"), F_OK) && refresh(server))
 		apply(server, (char *[]){ (char[]){ FS_CHANGE_TOO_MUCH, '\0' } }, 1);
 	write_file(SERVER_PATH(server, "/refreshing"), "");
+	/* An old name had to stay, and may have become unused since. */
+	if (!access(SERVER_PATH(server, "/stale"), F_OK)) {
+		if (!server_is_used(server))
+			unlink(SERVER_PATH(server, "/stale"));
+		drop_unused_names(SERVER_PATH(server, "/root"));
+	}
 	return refresh(server) && !unlink(SERVER_PATH(server, "/refreshing"));
 }

@@ -15,7 +15,6 @@ static void insert(struct servers *servers, struct server *server)
 
 	while (*link && (*link)->added_ns <= server->added_ns)
 		link = &(*link)->next;
-	server->all = servers;
 	server->next = *link;
 	*link = server;
 }
@@ -154,5 +153,6 @@ void server_remove(struct server *server)
 	unlink(SERVER_PATH(server, "/record"));
 	unlink(SERVER_PATH(server, "/busy"));
 	unlink(SERVER_PATH(server, "/refreshing"));
+	unlink(SERVER_PATH(server, "/stale"));
 	rmdir(SERVER_PATH(server, ""));
 }

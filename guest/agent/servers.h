@@ -3,6 +3,9 @@
  * serves. A command holds a shared lock on that directory while it uses the server, so that even a
  * supervisor that is killed lets go. A lock on /shares guards all else.
  *
+ * Empty files beside the record are flags: "busy" until a root has been told that it is unused, and
+ * those of refresh.c.
+ *
  * A share's server is released when its last command ends. A root's stays, with its overlay and
  * the pages that the guest has read.
  */
@@ -17,7 +20,6 @@
 #define CHANGES_PATH(of, rest) PATH("/changes/%lx" rest, (of)->message.changes)
 
 struct server {
-	struct servers *all;
 	struct server *next;
 	bool is_fresh, is_removed; /* since the lock was taken */
 	bool is_root;              /* of a command that is not a container's */

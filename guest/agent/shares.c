@@ -20,12 +20,12 @@ static char *concatenate(const char *first, const char *second)
 	return both;
 }
 
-static bool mount_overlay(struct job *job, const struct server *server)
+static bool mount_overlay(const struct server *server)
 {
 	unsigned long name = server->message.changes;
+	bool is_new = access(CHANGES_PATH(server, ""), F_OK);
 	char options[256];
 
-	job->root_is_new = access(CHANGES_PATH(server, ""), F_OK);
 	snprintf(options, sizeof(options),
 		 "lowerdir=/host/%u,upperdir=/changes/%lx/upper,workdir=/changes/%lx/work,"
 		 "redirect_dir=on,index=off,xino=off",
@@ -35,7 +35,7 @@ static bool mount_overlay(struct job *job, const struct server *server)
 	    !make_directory(SERVER_PATH(server, "/root")) ||
 	    mount("overlay", SERVER_PATH(server, "/root"), "overlay", 0, options))
 		return failed("cannot mount the root");
-	if (job->root_is_new && server->is_root)
+	if (is_new && server->is_root)
 		accounts_set_up(SERVER_PATH(server, "/root"));
 	return true;
 }
@@ -62,7 +62,7 @@ static bool acquire_root(struct job *job, struct servers *servers)
 			server_remove(server);
 	}
 	if (!root && (!(root = server_add(servers, job, share)) ||
-		      (share->message.read_only && !mount_overlay(job, root)))) {
+		      (share->message.read_only && !mount_overlay(root)))) {
 		if (root)
 			server_remove(root);
 		return false;

@@ -136,7 +136,7 @@ static bool reseed(const struct start_message *start)
 		int nr_bits, size;
 		uint8_t bytes[sizeof(start->seed)];
 	} entropy = { 8 * sizeof(start->seed), sizeof(start->seed), { 0 } };
-	int fd = open("/dev/urandom", O_WRONLY | O_CLOEXEC);
+	int fd = open(RANDOM_NODE, O_WRONLY | O_CLOEXEC);
 
 	memcpy(entropy.bytes, start->seed, sizeof(start->seed));
 
@@ -310,8 +310,9 @@ static void cut_short(struct supervisor *self)
 	if (self->timed_out)
 		kernel_log_send_recent(&self->log);
 	channel_flush(&self->channel);
+	if (!self->ended)
+		self->status = 128 + SIGKILL;
 	self->ended = true;
-	self->status = 128 + SIGKILL;
 	kill(-self->command.pid, SIGKILL);
 
 	bool is_stuck = !kill_briefly(self);
@@ -383,7 +384,8 @@ static void keep_mounts(struct supervisor *self)
 {
 	char line[512];
 
-	if (keep_finish(&self->job))
+	/* What a command has mounted by the time it is cut short may be half done. */
+	if (self->timed_out || self->is_abandoned || self->channel.ended || keep_finish(&self->job))
 		return;
 	snprintf(line, sizeof(line), "buddyvm: %s; this command's mounts are not kept%s\n",
 		 failure(), self->job.start.is_raw ? "\r" : "");

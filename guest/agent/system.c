@@ -1,6 +1,8 @@
 /* The file systems that a Linux system is expected to have. */
 #include <fcntl.h>
 #include <sys/mount.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
 
 #include "guest/agent/agent.h"
 
@@ -58,6 +60,7 @@ bool system_mount(void)
 			return lacks(mounts[i].option);
 	}
 	mount_optional();
+	mknod(RANDOM_NODE, S_IFCHR | 0600, makedev(1, 9));
 	for (size_t i = 0; i < ARRAY_SIZE(links); i++)
 		if (symlink(links[i][0], links[i][1]))
 			return failed("cannot make %s", links[i][1]);

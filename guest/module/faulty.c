@@ -17,6 +17,11 @@ static void warn(void)
 	WARN(1, "faulty: asked to warn\n");
 }
 
+static void warn_once(void)
+{
+	WARN_ONCE(1, "faulty: asked to warn once\n");
+}
+
 static void flood(void)
 {
 	for (int i = 0; i < NR_FLOOD_WARNINGS; i++)
@@ -78,9 +83,11 @@ static const struct {
 	const char *name;
 	void (*commit)(void);
 } faults[] = {
-	{ "warn", warn }, { "flood", flood }, { "overflow", overflow },
-	{ "chat", chat }, { "bug", bug },     { "oops", oops },
-	{ "hang", hang }, { "spin", spin },   { "worker", oops_in_worker },
+	{ "warn", warn },   { "once", warn_once },
+	{ "flood", flood }, { "overflow", overflow },
+	{ "chat", chat },   { "bug", bug },
+	{ "oops", oops },   { "hang", hang },
+	{ "spin", spin },   { "worker", oops_in_worker },
 };
 
 static ssize_t faulty_write(struct file *file, const char __user *data, size_t size, loff_t *at)

@@ -17,6 +17,7 @@ WARNED = "buddyvm: the guest's kernel reports a warning:\n"
 PANIC = b"[ 1.0] Kernel panic - not syncing: why\r\n"
 HALT = b"[ 1.1] ---[ end Kernel panic - not syncing: why ]---\r\n"
 LOCKUP = b"[ 9.0][    C0] watchdog: BUG: soft lockup - CPU#0 stuck for 26s! [sh:9]\r\n"
+OOPS = b"[ 9.0] BUG: kernel NULL pointer dereference, address: 0\r\n"
 
 
 def execute(tmp, *options, **keywords):
@@ -122,11 +123,11 @@ def test_a_panic_that_keeps_the_guest_ends_the_command(tmp, version):
 
 def test_the_console_is_believed_only_if_the_agent_has_fallen_silent(tmp):
     fail = "--kernel-errors=fail"
-    alive, locked, halted, late = (execute(tmp, fail).start(2) for _ in range(4))
+    alive, locked, halted, late, oopsed = (execute(tmp, fail).start(2) for _ in range(5))
     unanswered = execute(tmp, "--timeout=2").start(2)
     before = execute(tmp)
     for visit, output in ((alive, LOCKUP + PANIC + HALT), (locked, LOCKUP), (late, LOCKUP),
-                          (halted, PANIC + HALT), (before, PANIC + HALT)):
+                          (halted, PANIC + HALT), (before, PANIC + HALT), (oopsed, OOPS)):
         visit.console.sendall(output)
     assert alive.receive()[0] == PING
     alive.send(PONG)
@@ -142,6 +143,8 @@ def test_the_console_is_believed_only_if_the_agent_has_fallen_silent(tmp):
     assert late.finish().returncode == 125
     for result in halted.finish(), before.finish():
         assert result.returncode == 125 and "Kernel panic" in result.stderr
+    result = oopsed.finish()
+    assert result.returncode == 125 and "reports an oops:\n[ 9.0] BUG: kernel NULL" in result.stderr
     result = unanswered.finish()
     assert result.returncode == 124 and result.stderr.startswith("last words\n")
     alive.send(EXITED, 0)

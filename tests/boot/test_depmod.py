@@ -10,6 +10,7 @@ import pytest
 from mock_pool import EXITED, Visit
 from module_trees import add_modules, make_build_tree, make_package
 from support import sh
+from testbed import kernels
 
 
 @pytest.fixture(autouse=True)
@@ -20,6 +21,7 @@ def depmod(tmp, monkeypatch):
     script.chmod(0o755)
     (tmp / "runs").touch()
     monkeypatch.setenv("PATH", f"{script.parent}:{os.environ['PATH']}")
+    monkeypatch.setenv("BUDDYVM_CACHE", str(kernels.prepare("6.1").parent))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp / "cache"))
     return script
 

@@ -170,6 +170,17 @@ def test_a_write_reaches_a_new_mount_in_a_directory_that_the_host_has_renamed(gu
     assert (here / "new/mount/out").read_text() == "out\n"
 
 
+def test_a_bind_mount_outlasts_the_hosts_write_to_the_file_under_it(guest, here):
+    write(here / "covered", b"old")
+    write(here / "mine", b"mine")
+    with guest.shell() as shell:
+        shell.sh(f"cd {here}; mount --bind mine covered")
+        write(here / "covered", b"the new")
+        assert guest.sh(f"cat {here}/covered") == "the new"
+        assert shell.sh("cat covered") == "mine"
+    assert_as_on_host(guest, steps("read stat", [here / "covered"]))
+
+
 def test_a_share_that_the_host_has_remade_is_the_new_directory(guest, here):
     write(here / "build/old", OLD)
     guest.probe("open:old", "daemon", cwd=here / "build")

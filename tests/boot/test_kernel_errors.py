@@ -102,6 +102,10 @@ def test_a_warning_is_reported_to_each_command_that_runs_as_it_asks(guest):
             for other in others] == [("", 3)] * 2
 
 
+def test_a_warning_that_linux_gives_only_once_fails_each_command(guest):
+    assert [guest.sh(fault("once"), FAIL).returncode for _ in range(2)] == [125, 125]
+
+
 def test_earlier_errors_and_lines_that_only_look_like_errors_do_not_count(pool, snapshot):
     line = "BUG: kernel NULL pointer dereference, address: 0"
     result = buddyvm("launch", pool.socket, "--from", snapshot, *job(

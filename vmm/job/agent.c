@@ -146,8 +146,8 @@ static bool take_report(struct agent_connection *agent, const struct message *me
 	switch (message->type) {
 	case MESSAGE_STDOUT:
 	case MESSAGE_STDERR:
-		output_add(&agent->outputs[message->type == MESSAGE_STDERR], message->data,
-			   message->size);
+		output_add(message->type == MESSAGE_STDOUT ? agent->outputs : agent->kernel.queue,
+			   message->data, message->size);
 		agent->unconfirmed_bytes += message->size;
 		return true;
 	case MESSAGE_CONSUMED:

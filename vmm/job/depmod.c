@@ -93,9 +93,14 @@ static bool try_cache(struct indexer *indexer, const char *base, const char *res
 {
 	struct stat status;
 
-	/* Under sudo, HOME may be another user's, in which root should leave nothing. */
-	if (!base || *base != '/' ||
-	    (!stat(base, &status) && status.st_uid != geteuid() && !(status.st_mode & S_ISVTX)))
+	/*
+	 * Under sudo, HOME may be another user's, in which root should leave nothing. A sticky
+	 * directory protects only its own entries.
+	 */
+	if (!base || *base != '/')
+		return false;
+	if (!stat(base, &status) &&
+	    (status.st_mode & S_ISVTX ? !!strchr(rest, '/') : status.st_uid != geteuid()))
 		return false;
 	snprintf(indexer->cache, sizeof(indexer->cache), "%s/%s", base, rest);
 	make_parents(PATH("%s/", indexer->cache), 0700);
@@ -104,11 +109,16 @@ static bool try_cache(struct indexer *indexer, const char *base, const char *res
 	       !access(indexer->cache, W_OK);
 }
 
+static uint64_t key_of(const struct indexer *indexer)
+{
+	const char *directory = indexer->modules->directory;
+
+	return XXH64(directory, strlen(directory), 0);
+}
+
 /* Each module directory has one file. Its lock makes clients that start together share a depmod. */
 static int open_cache_file(struct indexer *indexer, int *fd)
 {
-	const char *directory = indexer->modules->directory;
-	uint64_t key = XXH64(directory, strlen(directory), 0);
 	struct path fallback = format_path("buddyvm-depmod-%u", geteuid());
 
 	if (!try_cache(indexer, getenv("XDG_CACHE_HOME"), "buddyvm/depmod") &&
@@ -117,11 +127,23 @@ static int open_cache_file(struct indexer *indexer, int *fd)
 	    !try_cache(indexer, "/tmp", fallback.text))
 		return fail(indexer->error, EACCES,
 			    "no directory can hold their index; set XDG_CACHE_HOME to your own");
-	*fd = open(PATH("%s/%016lx", indexer->cache, key),
+	*fd = open(PATH("%s/%016lx", indexer->cache, key_of(indexer)),
 		   O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
 	if (*fd < 0 || flock(*fd, LOCK_EX))
 		return fail_errno(indexer->error, "cannot keep their index in %s", indexer->cache);
 	return 0;
+}
+
+/* The link leads into the modules' directory, which a guest may be changing. */
+static bool has_linked_parent(const char *staged, const char *input)
+{
+	struct stat status;
+
+	for (const char *slash = input; (slash = strchr(slash, '/')); slash++)
+		if (!lstat(PATH("%s/%.*s", staged, (int)(slash - input), input), &status) &&
+		    S_ISLNK(status.st_mode))
+			return true;
+	return false;
 }
 
 static int link_inputs(const struct indexer *indexer, const char *staged)
@@ -133,7 +155,7 @@ static int link_inputs(const struct indexer *indexer, const char *staged)
 			    to = format_path("%s/%s", staged, input);
 
 		if (strstr(PATH("/%s", input), "/../") || access(from.text, F_OK) ||
-		    !symlink(from.text, to.text))
+		    has_linked_parent(staged, input) || !symlink(from.text, to.text))
 			continue;
 		make_parents(to.text, 0700);
 		if (symlink(from.text, to.text) && errno != EEXIST)
@@ -212,9 +234,10 @@ static void remove_tree(char *path)
 
 static int make_index(const struct indexer *indexer, uint64_t stamp, int fd)
 {
-	struct path base = format_path("%s/depmod-XXXXXX", indexer->cache);
+	struct path base = format_path("%s/%016lx.tmp", indexer->cache, key_of(indexer));
 
-	if (!mkdtemp(base.text))
+	remove_tree(base.text); /* what an interrupted client has left */
+	if (mkdir(base.text, 0700))
 		return fail_errno(indexer->error, "cannot write in %s", indexer->cache);
 
 	struct path staged = format_path("%s/lib/modules/%s", base.text, indexer->modules->release);

@@ -6,6 +6,8 @@
 #include "vmm/job/agent.h"
 
 #define END_TIMEOUT_MS 10000
+/* More than the pool keeps, so that a guest that never stops writing cannot hold the client. */
+#define MAX_CATCH_UP_READS 32
 #define PANIC_LINE "Kernel panic - not syncing"
 #define HALT_LINE "---[ end " PANIC_LINE
 
@@ -35,8 +37,14 @@ static void take_line(struct guest_watch *watch)
 	while (*text == '[' && strchr(text, ']'))
 		text = strchr(text, ']') + 1;
 	text += *text == ' ';
-	watch->shows_lockup |= kernel_event_of(LOG_ERR, text) == KERNEL_LOCKUP;
+
+	enum kernel_event event = kernel_event_of(LOG_ERR, text);
+
 	watch->shows_halt = strstr(text, HALT_LINE);
+	if (event == KERNEL_OOPS || (event == KERNEL_LOCKUP && !watch->shown_error))
+		watch->shown_error = event;
+	if (watch->shows_halt || event == KERNEL_OOPS || event == KERNEL_LOCKUP)
+		watch->alarm_end = watch->nr_bytes;
 	if (!watch->shows_halt && strstr(text, PANIC_LINE)) {
 		watch->panic_size = stpcpy(watch->panic, watch_tail_since(watch, 0)) - watch->panic;
 		watch->panic_end = watch->nr_bytes;
@@ -87,6 +95,14 @@ static void read_console(struct guest_watch *watch)
 		end += !!*end;
 		take_text(watch, text, end - text);
 	}
+}
+
+void watch_catch_up(struct guest_watch *watch)
+{
+	for (unsigned i = 0; i < MAX_CATCH_UP_READS &&
+			     poll(&(struct pollfd){ watch->console, POLLIN, 0 }, 1, 0) > 0;
+	     i++)
+		read_console(watch);
 }
 
 static const char *describe_end(const char *reason)

@@ -7,6 +7,7 @@
 
 #include <poll.h>
 
+#include "guest/agent/protocol.h"
 #include "vmm/client/remote.h"
 
 #define WATCH_NR_FDS 2
@@ -29,10 +30,11 @@ struct guest_watch {
 	char tail[2 * WATCH_TAIL_BYTES + 1];
 	size_t line_size;
 	char line[WATCH_LINE_BYTES]; /* the start of the line that is being read */
-	bool shows_lockup;           /* a line told of one. The caller clears this */
-	bool shows_halt;             /* the last line is that of a panic that does not reboot */
-	/* The output around the latest panic's first line, which a long trace pushes out of tail.
-	 */
+	/* A lock-up or an oops that a line has told of. The caller clears it. */
+	enum kernel_event shown_error;
+	bool shows_halt;    /* the last line is that of a panic that does not reboot */
+	uint64_t alarm_end; /* nr_bytes after the last line that set either */
+	/* Around the latest panic's first line, which a long trace pushes out of tail: */
 	uint64_t panic_end; /* nr_bytes at its end */
 	size_t panic_size;
 	char panic[2 * WATCH_TAIL_BYTES + 1];
@@ -40,6 +42,8 @@ struct guest_watch {
 
 void watch_prepare(const struct guest_watch *watch, struct pollfd fds[WATCH_NR_FDS]);
 void watch_work(struct guest_watch *watch, const struct pollfd fds[WATCH_NR_FDS]);
+/* Reads what the console has now. A new client gets its past output first. */
+void watch_catch_up(struct guest_watch *watch);
 void watch_take_event(struct guest_watch *watch, json_t *event);
 /*
  * After the agent's connection is lost: waits a little for the reason, and for the kernel's last

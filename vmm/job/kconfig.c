@@ -167,6 +167,7 @@ static void check_options(struct check *check)
 		{ "CONFIG_NET_CORE", .is_unused = !needs->network },
 		/* Some commands run without these, but the user would soon build once more. */
 		{ .name = "CONFIG_PRINTK" },
+		{ .name = "CONFIG_BUG" },
 		{ .name = "CONFIG_TTY" },
 		{ .name = "CONFIG_SERIAL_8250" },
 		{ .name = "CONFIG_SERIAL_8250_CONSOLE" },

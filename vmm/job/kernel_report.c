@@ -67,8 +67,9 @@ bool kernel_report_take(struct kernel_report *report, const struct message *mess
 	return true;
 }
 
-void kernel_report_lockup(struct kernel_report *report, const char *text)
+void kernel_report_from_console(struct kernel_report *report, enum kernel_event event,
+				const char *text)
 {
-	begin(report, KERNEL_LOCKUP);
+	begin(report, event);
 	add_lines(report, text);
 }

@@ -14,7 +14,8 @@ struct kernel_report {
 
 /* Takes one of the agent's MESSAGE_KERNEL_ messages. Returns false for any other, or a bad one. */
 bool kernel_report_take(struct kernel_report *report, const struct message *message);
-/* Reports a lock-up that only the console tells of. text is the console's, and printable. */
-void kernel_report_lockup(struct kernel_report *report, const char *text);
+/* Reports an error that only the console tells of. text is the console's, and printable. */
+void kernel_report_from_console(struct kernel_report *report, enum kernel_event event,
+				const char *text);
 
 #endif

@@ -99,7 +99,7 @@ static void keep_for_dump(struct job_client *client, struct job_loop *loop, cons
 	if (client->has_monitor) {
 		fprintf(stderr, "buddyvm: %s; %s is kept for 'dump' until you press Ctrl-C\n",
 			cause.text, name);
-		watch_outlast(&loop->watch, loop->timeout_due_ms);
+		watch_outlast(&loop->watch, loop->timed_out ? 0 : loop->timeout_due_ms);
 	} else if (!client->pool && !remote_call(&client->remote, "disown", NULL, NULL, &ignored)) {
 		client->owns_guest = false;
 		error_set(error, 0, "%s; %s is kept for 'dump' until you 'kill' it", cause.text,

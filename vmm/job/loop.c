@@ -77,8 +77,9 @@ static void send_job(struct job_loop *self)
 	if (outputs_are_one())
 		self->agent.kernel.queue = &self->agent.outputs[0];
 	self->agent.kernel.is_raw = start->is_raw && start->is_terminal[STDERR_FILENO];
+	watch_catch_up(&self->watch);
 	self->console_position = self->watch.nr_bytes;
-	self->watch.shows_lockup = false;
+	self->watch.shown_error = KERNEL_NO_EVENT;
 	job_send(self->job, *start, self->agent.version, &self->agent.channel);
 	self->agent.state = AGENT_STARTING;
 	self->boot_due_ms = NEVER;
@@ -147,21 +148,26 @@ static bool keep_time(struct job_loop *self)
 static void take_silence(struct job_loop *self)
 {
 	struct guest_watch *watch = &self->watch;
+	struct kernel_report *report = &self->agent.kernel;
+	bool is_oops = watch->shown_error == KERNEL_OOPS;
 
 	watch->has_panicked |= watch->shows_halt;
-	if (watch->has_panicked || !watch->shows_lockup || self->agent.state < AGENT_STARTING ||
-	    !self->job || self->job->config->kernel_errors == KERNEL_ERRORS_IGNORE ||
-	    self->has_shown_lockup)
+	if (watch->has_panicked || !watch->shown_error || self->agent.state < AGENT_STARTING ||
+	    !self->job || self->job->config->kernel_errors == KERNEL_ERRORS_IGNORE)
 		return;
-	kernel_report_lockup(&self->agent.kernel, watch_tail_since(watch, self->console_position));
+	self->gave_up |= is_oops && self->job->config->kernel_errors == KERNEL_ERRORS_FAIL;
+	if (is_oops ? report->has_oops : self->has_shown_lockup)
+		return;
+	kernel_report_from_console(report, watch->shown_error,
+				   watch_tail_since(watch, self->console_position));
 	self->console_position = watch->nr_bytes;
-	self->has_shown_lockup = true;
+	self->has_shown_lockup |= !is_oops;
 }
 
 /*
- * A lock-up can keep the agent from running, and not every panic raises an event. Then only the
- * console tells of them. Since a program can write such lines too, they count only if the agent
- * has fallen silent.
+ * A lock-up or an oops can keep the agent from running, and not every panic raises an event. Then
+ * only the console tells of them. Since a program can write such lines too, they count only if the
+ * agent has fallen silent.
  */
 static void check_console(struct job_loop *self)
 {
@@ -170,21 +176,27 @@ static void check_console(struct job_loop *self)
 	bool is_awaited = agent->state == AGENT_CONNECTING || agent->nr_unanswered_pings;
 
 	if (self->ping_due_ms == NEVER) {
-		if (!watch->shows_lockup && !watch->shows_halt)
+		if (!watch->shown_error && !watch->shows_halt)
 			return;
 		if (!is_awaited && (agent->state < AGENT_STARTING || agent->version < 2))
 			return;
 		if (!is_awaited)
 			agent_send_ping(agent);
+		self->ping_position = watch->nr_bytes;
 		self->ping_due_ms = now_ms() + PING_TIMEOUT_MS;
 	} else if (is_awaited && (watch->is_paused || !agent_is_heard(agent))) {
 		self->ping_due_ms = now_ms() + PING_TIMEOUT_MS;
 	} else if (!is_awaited || now_ms() >= self->ping_due_ms) {
 		if (is_awaited)
 			take_silence(self);
-		watch->shows_lockup = false;
-		watch->shows_halt &= watch->has_panicked;
 		self->ping_due_ms = NEVER;
+		/* The answer may be older than the line. */
+		if (!is_awaited && watch->alarm_end > self->ping_position) {
+			check_console(self);
+			return;
+		}
+		watch->shown_error = KERNEL_NO_EVENT;
+		watch->shows_halt &= watch->has_panicked;
 	}
 }
 
@@ -230,7 +242,7 @@ static void serve(struct job_loop *self)
 			return;
 		check_console(self);
 		/* The connection ends after what the agent sent before the panic. */
-		if (self->watch.has_panicked)
+		if (self->watch.has_panicked || self->gave_up)
 			shutdown(self->agent.channel.fd, SHUT_RD);
 		agent_prepare(&self->agent, fds);
 		watch_prepare(&self->watch, watched);
@@ -280,6 +292,10 @@ static int outcome(struct job_loop *self, struct error *error)
 		assert(self->job);
 		return fail(error, EJOBTIMEOUT, "the command timed out after %g s",
 			    (double)self->job->config->timeout_ms / 1000);
+	}
+	if (self->gave_up && agent->state == AGENT_LOST) {
+		agent->state = AGENT_EXITED;
+		agent->status = STATUS_SIGNALLED + SIGKILL;
 	}
 	if (agent->state == AGENT_EXITED || (agent->state == AGENT_READY && !self->ending_signal))
 		return agent->status;

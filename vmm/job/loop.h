@@ -37,7 +37,9 @@ struct job_loop {
 	uint64_t boot_due_ms, timeout_due_ms, answer_due_ms, ping_due_ms;
 	uint64_t console_position; /* earlier output is not about this command, or has been shown */
 	int ending_signal;         /* sent to end the command, or that ended the wait for it */
+	uint64_t ping_position;    /* the console's, when the wait for an answer began */
 	bool timed_out, has_shown_lockup;
+	bool gave_up; /* on an agent that fell silent after an oops */
 };
 
 /*
