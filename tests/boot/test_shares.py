@@ -225,7 +225,8 @@ def test_a_long_list_of_changes_comes_whole(start, tmp):
 def test_a_name_that_comes_to_lead_to_the_swap_file_is_refused(start, tmp):
     (tmp / "work/decoy").touch()
     swap = (tmp / "work/file").stat()
-    root = start("--root", ".", reply={"swap-file": {"device": swap.st_dev, "inode": swap.st_ino}})["/"]
+    reply = {"swap-file": {"device": swap.st_dev, "inode": swap.st_ino}}
+    root = start("--root", ".", reply=reply)["/"]
     root.changes()
     node = root.node("decoy")
     root.ask("unused")

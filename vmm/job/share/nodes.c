@@ -319,7 +319,7 @@ struct node *nodes_look_up(struct nodes *nodes, struct node *parent, const char 
 static int find_again(struct nodes *nodes, struct node *node, unsigned depth)
 {
 	int lost = nodes->follows_names ? -ENOENT : -ESTALE;
-	struct stat status;
+	struct stat status = { 0 };
 
 	if (!node->number) {
 		int top = node->fd >= 0 ? node->fd : tree_open(nodes->tree);
