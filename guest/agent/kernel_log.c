@@ -39,8 +39,6 @@ int kernel_log_open(void)
 
 	if (fd >= 0)
 		lseek(fd, 0, SEEK_END);
-	/* Or a WARN_ONCE() that the boot or an earlier command has met would now be silent. */
-	write_file("/sys/kernel/debug/clear_warn_once", "1");
 	return fd;
 }
 
