@@ -25,10 +25,16 @@
  *			the next.
  *	UNUSED		for a root: its last command has ended
  *	NO_SYNC		the guest is about to end, and its last SYNCFS is not the command's
+ *
+ * It also sets one:
+ *
+ *	REMOVED		to the path of a root's directory that has gone, once the overlay has let go
+ *			of it. If the host makes it again, it needs a new node
  */
 #define FS_XATTR_CHANGES "trusted.buddyvm.changes"
 #define FS_XATTR_UNUSED "trusted.buddyvm.unused"
 #define FS_XATTR_NO_SYNC "trusted.buddyvm.no_sync"
+#define FS_XATTR_REMOVED "trusted.buddyvm.removed"
 #define FS_CHANGES_BYTES 4096
 
 enum fs_change {

@@ -147,6 +147,7 @@ static bool remove_old_file(const struct server *root, const struct change *chan
 		return false;
 	if (!lstat(change->upper, &upper) && S_ISCHR(upper.st_mode) && !upper.st_rdev)
 		unlink(change->upper);
+	setxattr(TOP_PATH(root), FS_XATTR_REMOVED, change->path, strlen(change->path), 0);
 	return true;
 }
 

@@ -154,7 +154,7 @@ static bool follow_kernel_log(struct supervisor *self)
 
 	if (action != KERNEL_ERRORS_IGNORE && self->job.start.kind != COMMAND_EXEC)
 		self->log.fd = kernel_log_open();
-	/* Or a WARN_ONCE() that the boot or an earlier command has met would now be silent. */
+	/* Or a WARN_ON_ONCE() that the boot or an earlier command has met would now be silent. */
 	if (self->log.fd >= 0)
 		write_file("/sys/kernel/debug/clear_warn_once", "1");
 	return self->log.fd >= 0 || action != KERNEL_ERRORS_FAIL ||

@@ -19,7 +19,7 @@ static void warn(void)
 
 static void warn_once(void)
 {
-	WARN_ONCE(1, "faulty: asked to warn once\n");
+	WARN_ON_ONCE(1);
 }
 
 static void flood(void)

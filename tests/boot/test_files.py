@@ -158,6 +158,8 @@ def test_a_command_sees_directories_and_mounts_change_under_a_daemon(guest, here
     for directory in remade, swapped, grown, covered:
         write(directory / "added", b"added")
     assert_as_on_host(guest, looks, cwd=cwd)
+    write(removed / "added", b"back again")
+    assert_as_on_host(guest, looks, cwd=cwd)
 
 
 def test_a_write_reaches_a_new_mount_in_a_directory_that_the_host_has_renamed(guest, here):

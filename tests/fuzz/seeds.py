@@ -376,6 +376,7 @@ def share():
                    + look_up(1, b"entry") + request(14, 2, "II", 0, 0) + bytes([then, 253])
                    + request(27, 2, "II", 0, 0) + ask(b"changes") + look_up(1, b"entry")
                    + request(3, 2, "16x") + request(18, 0, "Q16x", 100) + ask(b"unused")
+                   + request(21, 0, "II", 11, 0, names=[b"trusted.buddyvm.removed", b"/host/entry"])
                    + look_up(1, b"other") + request(2, 2, "Q", 9))
     yield b"\0" + ask(b"changes") + request(51, 0, "4I", 0o20200002, 0o6755, 0, 0, names=[b"/"]) + (
         request(13, 0, "Q", 1, names=[b"named"]) + ask(b"no_sync") + request(50, 255, "8x"))

@@ -231,12 +231,16 @@ static void list_xattrs(fuse_req_t request, fuse_ino_t id, size_t room)
 static void set_xattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
 		      size_t size, int flags)
 {
-	int fd = server_has_data(fuse_req_userdata(request), value, size)
-			 ? find_xattr(request, id, name, TO_CHANGE)
-			 : -EINVAL;
+	struct server *server = fuse_req_userdata(request);
+	int ret = 0;
 
-	reply_status(request,
-		     fd < 0 ? fd : checked(setxattr(FD_PATH(fd), name, value, size, flags)));
+	if (!server_has_data(server, value, size))
+		ret = -EINVAL;
+	else if (!strcmp(name, FS_XATTR_REMOVED))
+		revalidate_removed(server, value, size);
+	else if ((ret = find_xattr(request, id, name, TO_CHANGE)) >= 0)
+		ret = checked(setxattr(FD_PATH(ret), name, value, size, flags));
+	reply_status(request, ret);
 }
 
 static void remove_xattr(fuse_req_t request, fuse_ino_t id, const char *name)

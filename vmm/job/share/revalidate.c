@@ -63,8 +63,8 @@ static bool needs_new_node(const struct node *node, const struct version *new)
 }
 
 /*
- * Whoever has the file open keeps it. A directory becomes empty, and stays listed: the overlay may
- * be unable to let go of it, and must then see it again when it comes back.
+ * Whoever has the file open keeps it. A directory becomes empty, and stays listed until the agent
+ * has removed it: if the overlay cannot let go of it, it must see it again when it comes back.
  */
 static void remove_from_root(struct server *server, struct node *node)
 {
@@ -152,6 +152,19 @@ int revalidate_files(struct server *server, size_t room)
 		server->changes_sent = 0;
 	}
 	return (int)size;
+}
+
+void revalidate_removed(struct server *server, const char *path, size_t size)
+{
+	char *copy = must(strndup(path, size)), *rest = copy;
+	struct node *node = nodes_at(&server->nodes, 0);
+
+	for (const char *name; node && (name = strsep(&rest, "/"));)
+		if (*name)
+			node = nodes_find_name(&server->nodes, node, name);
+	if (node && node->is_gone)
+		node_unlist(&server->nodes, node);
+	free(copy);
 }
 
 /* Linux knows where a descriptor's file is now, even if the host has renamed it. */

@@ -114,6 +114,8 @@ int files_sync(struct server *server);
 /* revalidate.c. Puts the next part of the answer to FS_XATTR_CHANGES in reply, and gives its size.
  */
 int revalidate_files(struct server *server, size_t room);
+/* For FS_XATTR_REMOVED. */
+void revalidate_removed(struct server *server, const char *path, size_t size);
 /* Whether stat() in the guest would show a difference, apart from the ctime. */
 bool versions_look_different(const struct version *old, const struct version *new);
 /* Call this when the host's mounts have changed. */
