@@ -64,13 +64,19 @@ static void drop_unused_names(const char *mount_point)
 	mount(NULL, mount_point, NULL, MS_REMOUNT, NULL);
 }
 
+/* A directory on the way may have become a link, which leads to a file of another name. */
+static bool has_real_parent(const char *path)
+{
+	char *parent = strndupa(path, strrchr(path, '/') - path), real[PATH_MAX];
+
+	return realpath(parent, real) && !strcmp(real, parent);
+}
+
 /* Whether the upper directory has a copy of the host's directory, and not the guest's own. */
 static bool is_copied_directory(const struct change *change, struct stat *upper)
 {
-	char real[PATH_MAX];
-
 	return !lstat(change->upper, upper) && S_ISDIR(upper->st_mode) &&
-	       realpath(change->upper, real) && !strcmp(real, change->upper) &&
+	       has_real_parent(change->upper) &&
 	       lgetxattr(change->upper, "trusted.overlay.origin", NULL, 0) >= 0;
 }
 
@@ -82,7 +88,8 @@ static bool shows_old_file(const struct change *change)
 
 	if (!lstat(change->upper, &upper))
 		return is_copied_directory(change, &upper);
-	return read_status(change->merged, &merged) && !merged.stx_nlink;
+	return read_status(change->merged, &merged) && !merged.stx_nlink &&
+	       has_real_parent(change->merged);
 }
 
 static bool has_mount_within(const char *process, const char *path)

@@ -183,6 +183,17 @@ def test_a_bind_mount_outlasts_the_hosts_write_to_the_file_under_it(guest, here)
     assert_as_on_host(guest, steps("read stat", [here / "covered"]))
 
 
+def test_a_directory_that_becomes_a_link_hides_no_file_of_its_target(guest, here):
+    files = [here / "a/file", here / "b/file"]
+    for file in files:
+        write(file, OLD)
+    guest.probe(f"read:{files[1]}", f"open:{files[0]}", "daemon")
+    rename_over(files[0], b"new")
+    shutil.rmtree(here / "b")
+    (here / "b").symlink_to("a")
+    assert_as_on_host(guest, steps("read stat", files))
+
+
 def test_a_share_that_the_host_has_remade_is_the_new_directory(guest, here):
     write(here / "build/old", OLD)
     guest.probe("open:old", "daemon", cwd=here / "build")
