@@ -24,10 +24,15 @@ def test_io_is_right_on_pages_that_are_swapped_unbacked_or_moving(serve, tmp, im
     pool = serve("--pool", "128M", "--nodes", "2", "--swap", f"{tmp}/swap,size=256M")
     guest = pool.start("--disk", f"{image}{flags}")
     guest.do("balloon on none", "fill 0 48M 1", "fill 48M 160M 2")
-    assert "state=swapped" in pool.monitor(f"translate {guest.base + 24 * MIB}")
+    # Reclaim's order is only roughly that of age, so no one block is sure to have gone.
+    blocks = range(0, 48 * MIB, 2 * MIB)
+    swapped = [at for at in blocks
+               if "state=swapped" in pool.monitor(f"translate {guest.base + at}")]
+    assert len(swapped) >= len(blocks) / 4, swapped
     guest.do("disk-write 0 0 48M 0", "disk-flush 0")
-    assert pool.qmp.call("xp", address=guest.base + 24 * MIB)["data"] == (
-        image.read_bytes()[24 * MIB:][:64].hex())
+    written = image.read_bytes()
+    for at in swapped:
+        assert pool.qmp.call("xp", address=guest.base + at)["data"] == written[at:at + 64].hex()
 
     guest.do("fill 0 48M 3", "fill 48M 160M 2", "disk-read 0 0 48M 0", "verify 0 48M 1")
 
